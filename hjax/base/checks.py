@@ -1,0 +1,125 @@
+"""Argument checks. Concrete values raise; traced ones pass, and are flagged by the solver."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Shape = tuple[int, ...]
+INT32_MAX = 2**31 - 1
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy where it will do: it compiles nothing, and its results stay concrete under jit."""
+    return jnp if is_traced(arrays) else np
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` as a NumPy array of real numbers, or as it is when traced."""
+    if not isinstance(value, np.ndarray | jax.Array) and is_traced(value):
+        value = jnp.asarray(value)
+    try:
+        array = value if is_traced(value) else np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        shown = repr(value) if array.ndim == 0 else f"an array of {array.dtype}"
+        raise ValueError(f"{name} must hold real numbers, got {shown}")
+    return array
+
+
+def float_dtype(*arrays: Any) -> np.dtype:
+    """The widest float type among `arrays` that JAX's x64 setting allows; float32 at least."""
+    floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def cast(name: str, array: Any, dtype: np.dtype) -> Any:
+    """`array` in `dtype`, refusing numbers that would turn infinite."""
+    if is_traced(array) or array.dtype == dtype:
+        return array.astype(dtype) if is_traced(array) else array
+    with np.errstate(over="ignore"):
+        converted = array.astype(dtype)
+    if dtype.itemsize < array.dtype.itemsize:
+        require(name, array, np.isinf(converted) == np.isinf(array), f"must fit in {dtype}")
+    return converted
+
+
+def place(name: str, index: Any) -> str:
+    return f"{name}[{', '.join(str(i) for i in index)}]" if len(index) else name
+
+
+def first_false(ok: Any) -> Shape | None:
+    """The index of the first false element; None if there is none, or if `ok` is traced."""
+    if is_traced(ok) or np.all(ok):
+        return None
+    return tuple(int(i) for i in np.unravel_index(np.argmin(ok), np.shape(ok)))
+
+
+def require(name: str, array: Any, ok: Any, rule: str) -> None:
+    """Raises for the first element of `array` at which `ok` is false."""
+    index = first_false(ok)
+    if index is not None:
+        raise ValueError(f"{place(name, index)} {rule}, got {array[index]}")
+
+
+def reals(name: str, value: Any, accept: Callable[[Any], Any], rule: str) -> Any:
+    """`value` as an array of the default float type, with `accept` true of every element."""
+    array = real_array(name, value)
+    require(name, array, accept(array), rule)
+    return cast(name, array, float_dtype())
+
+
+def non_negative(name: str, value: Any) -> Any:
+    return reals(name, value, lambda x: (x >= 0) & (x < np.inf), "must be finite and at least 0")
+
+
+def whole_numbers(name: str, value: Any, least: int) -> Any:
+    """`value` as int32. A traced element that is not acceptable becomes -1."""
+    array = real_array(name, value)
+    xp = namespace(array)
+    fits = array.dtype == np.int32 or array.astype(float) < 2.0**31
+    ok = (array >= least) & fits & (array == xp.floor(array))
+    require(name, array, ok, f"must be a whole number from {least} to {INT32_MAX}")
+    return xp.where(ok, xp.where(ok, array, 0).astype(np.int32), np.int32(-1))
+
+
+def size(name: str, value: Any, least: int = 1) -> int:
+    """A whole number that sets a shape, and so cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets an array's shape, so it cannot be traced: make it static")
+    if isinstance(value, bool) or (not isinstance(value, numbers.Real) and np.ndim(value) != 0):
+        raise ValueError(f"{name} must be one whole number, got {value!r}")
+    return int(whole_numbers(name, value, least))
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
+
+
+def common_batch(**shapes: Shape) -> Shape:
+    """The shape to which the named batch shapes broadcast."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+
+
+def keys(name: str, key: Any) -> jax.Array:
+    """`key` as typed PRNG keys; raw keys from `jax.random.PRNGKey` are accepted."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return key
+    if dtype == np.uint32 and key.shape[-1:] == (2,):
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"{name} must be a JAX random key such as jax.random.key(0), got {key!r}")

@@ -1,0 +1,53 @@
+"""Exact 64-bit counts, held as two uint32 words because JAX has no int64 unless x64 is on.
+
+A count is an array `[..., 2]` of (high word, low word).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hjax.base import checks
+
+ZERO = np.zeros(2, np.uint32)
+UNLIMITED = np.full(2, 2**32 - 1, np.uint32)
+
+
+def add(a: jax.Array, b: jax.Array) -> jax.Array:
+    low = a[1] + b[1]
+    return jnp.stack([a[0] + b[0] + (low < a[1]), low])
+
+
+def product(a: Any, b: Any) -> jax.Array:
+    """The count a·b of two whole numbers below 2**32."""
+    a, b = jnp.asarray(a, jnp.uint32), jnp.asarray(b, jnp.uint32)
+    a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    inner = a_high * b_low + (a_low * b_low >> 16)
+    outer = a_low * b_high + (inner & 0xFFFF)
+    return jnp.stack([a_high * b_high + (inner >> 16) + (outer >> 16), a * b])
+
+
+def at_most(a: jax.Array, b: jax.Array) -> jax.Array:
+    return (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] <= b[1]))
+
+
+def from_number(number: Any) -> Any:
+    """The count for an array of non-negative numbers, rounded down and capped near 2**63."""
+    xp = checks.namespace(number)
+    if jnp.issubdtype(number.dtype, jnp.floating):
+        high, low = xp.divmod(xp.minimum(number.astype(float), 2.0**63), 2.0**32)
+    elif number.dtype.itemsize > 4:
+        high, low = number >> 32, number & 0xFFFFFFFF
+    else:
+        high, low = xp.zeros_like(number), number
+    return xp.stack([high, low], axis=-1).astype(np.uint32)
+
+
+def to_number(count: Any) -> Any:
+    """The count as int64, or as float32 in traced code that has no int64."""
+    words = count if checks.is_traced(count) else np.asarray(count)
+    if checks.is_traced(count) and not jax.config.read("jax_enable_x64"):
+        return words[..., 0].astype(np.float32) * 2.0**32 + words[..., 1].astype(np.float32)
+    return words[..., 0].astype(np.int64) * 2**32 + words[..., 1].astype(np.int64)

@@ -1,0 +1,1 @@
+"""What an MDP is. Each kind owns its memory layout and its fast kernels."""

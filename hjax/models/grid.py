@@ -1,0 +1,173 @@
+"""The deterministic grid world, computed as a stencil."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hjax.base import checks
+from hjax.base.pytrees import pytree
+from hjax.models.kernel import Chain, DeterministicChain, Kernel, Rows
+from hjax.models.mdp import MDP, broadcast_batch, checked_discount
+
+ACTIONS = UP, DOWN, RIGHT, LEFT, STAY = range(5)
+Neighbours = list[jax.Array]  # The values one move away, `[S]` for each action.
+
+
+@pytree
+class GridMDP(MDP):
+    """A grid with the actions up, down, right, left and stay, in that order.
+
+    The reward is that of the cell one is in, and a move into the border stays in place. States
+    are in row-major order.
+
+    Attributes:
+        rewards: `[..., rows, cols]`.
+        discount: `[...]`, at least 0 and below 1. A scalar applies to every member.
+    """
+
+    rewards: jax.Array
+    discount: jax.Array
+
+    def __init__(self, rewards: Any, discount: Any) -> None:
+        rewards = checks.real_array("rewards", rewards)
+        if rewards.ndim < 2 or 0 in rewards.shape[-2:]:
+            raise ValueError(f"rewards must have shape [..., rows, cols], got {rewards.shape}")
+        rule = "must be finite (-inf would leave the cell with no allowed action)"
+        checks.require("rewards", rewards, checks.namespace(rewards).isfinite(rewards), rule)
+        dtype = checks.float_dtype(rewards)
+        rewards, discount = broadcast_batch(
+            rewards=(checks.cast("rewards", rewards, dtype), 2),
+            discount=(checked_discount(discount, dtype), 0),
+        )
+        vars(self).update(rewards=jnp.array(rewards), discount=jnp.array(discount))
+
+    @property
+    def num_states(self) -> int:
+        return self.rewards.shape[-2] * self.rewards.shape[-1]
+
+    @property
+    def num_actions(self) -> int:
+        return len(ACTIONS)
+
+    def kernel(self) -> Kernel:
+        return _GridKernel(self)
+
+
+def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
+    """One instruction, where `jnp.maximum` takes three to pass NaN on."""
+    return jnp.where(a > b, a, b)
+
+
+class _GridKernel(Kernel):
+    """Keeps values between two rows of −inf, so that all neighbours are contiguous slices."""
+
+    policy_dtype = jnp.int8
+
+    def __init__(self, mdp: GridMDP) -> None:
+        rows, self.cols = mdp.rewards.shape
+        self.states = mdp.num_states
+        self.cell_rewards = mdp.rewards.ravel()
+        table = jnp.broadcast_to(self.cell_rewards[:, None], (self.states, len(ACTIONS)))
+        super().__init__(table, mdp.discount, Rows(terms=0))
+        self.offsets = (-self.cols, self.cols, 1, -1, 0)
+        row, col = jnp.arange(rows)[:, None], jnp.arange(self.cols)
+        borders = (row == 0, row == rows - 1, col == self.cols - 1, col == 0)
+        bits = sum(border.astype(jnp.int8) << action for action, border in enumerate(borders))
+        self.borders = lax.optimization_barrier(jnp.ravel(bits))  # Computed once, not per sweep.
+
+    def framed(self, v: jax.Array) -> jax.Array:
+        return jnp.pad(v, self.cols, constant_values=-np.inf)
+
+    def neighbours(self, frame: jax.Array) -> Neighbours:
+        """Past a border these hold −inf, or a cell of another row."""
+        return [frame[self.cols + offset :][: self.states] for offset in self.offsets]
+
+    def bounce(self, near: Neighbours, *actions: int) -> Neighbours:
+        """Makes `actions` stay in place where they would cross the border."""
+        return [
+            jnp.where(self.borders & (1 << action), near[STAY], x) if action in actions else x
+            for action, x in enumerate(near)
+        ]
+
+    def repeat(
+        self, sweep: Callable[[Neighbours], jax.Array], v: jax.Array, count: jax.Array
+    ) -> jax.Array:
+        """Applies `sweep` `count` times. Alternating between two frames avoids every copy."""
+
+        def into(target: jax.Array, source: jax.Array) -> jax.Array:
+            return lax.dynamic_update_slice(target, sweep(self.neighbours(source)), (self.cols,))
+
+        def twice(_: jax.Array, frames: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            # Unless kept apart, the two sweeps share a temporary that is then copied.
+            spare = lax.optimization_barrier(into(frames[1], frames[0]))
+            return into(frames[0], spare), spare
+
+        blank = jnp.full(self.states + 2 * self.cols, -np.inf, v.dtype)
+        frame, _ = lax.fori_loop(0, count >> 1, twice, (self.framed(v), blank))
+        return lax.cond(
+            count & 1,
+            lambda frame: sweep(self.neighbours(frame)),
+            lambda frame: self.neighbours(frame)[STAY],
+            frame,
+        )
+
+    def moves(self, v: jax.Array) -> Neighbours:
+        frame = lax.optimization_barrier(self.framed(v))  # A fused pad would not vectorise.
+        return self.bounce(self.neighbours(frame), UP, DOWN, RIGHT, LEFT)
+
+    def expect(self, v: jax.Array) -> jax.Array:
+        return jnp.stack(self.moves(v), axis=1)
+
+    def pairs(self) -> int:
+        return self.states * len(ACTIONS)
+
+    def rewards_are_valid(self) -> jax.Array:
+        return jnp.isfinite(self.cell_rewards).all()
+
+    def best_of(self, near: Neighbours) -> jax.Array:
+        return self.cell_rewards + self.discount * functools.reduce(_larger, near)
+
+    def bellman(self, v: jax.Array) -> jax.Array:
+        return self.best_of(self.moves(v))
+
+    def sweeps(self, v: jax.Array, count: jax.Array) -> jax.Array:
+        return self.repeat(lambda near: self.best_of(self.bounce(near, RIGHT, LEFT)), v, count)
+
+    def greedy(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        near = self.moves(v)
+        best, *others = (self.cell_rewards + self.discount * x for x in near)
+        policy = jnp.zeros(self.states, jnp.int8)
+        for action, q in enumerate(others, start=1):
+            policy, best = jnp.where(q > best, action, policy), _larger(q, best)
+        return policy, self.best_of(near)
+
+    def chain(self, policy: jax.Array) -> Chain:
+        return _GridChain(self, policy.astype(jnp.int8))
+
+
+def _pick(move: jax.Array, options: Any) -> jax.Array:
+    """`options[move]` elementwise, by the bits of `move`."""
+    second = move & 1
+    vertical = jnp.where(second, options[DOWN], options[UP])
+    sideways = jnp.where(second, options[LEFT], options[RIGHT])
+    return jnp.where(move == STAY, options[STAY], jnp.where(move & 2, sideways, vertical))
+
+
+class _GridChain(DeterministicChain):
+    def __init__(self, grid: _GridKernel, policy: jax.Array) -> None:
+        self.grid = grid
+        self.moves = jnp.where((grid.borders >> policy) & 1, STAY, policy)
+        offsets = _pick(self.moves, np.array(grid.offsets, np.int32))
+        successors = jnp.arange(grid.states, dtype=jnp.int32) + offsets
+        super().__init__(grid, grid.cell_rewards, successors)
+
+    def sweeps(self, v: jax.Array, count: jax.Array) -> jax.Array:
+        def sweep(near: Neighbours) -> jax.Array:
+            return self.rewards + self.discount * _pick(self.moves, near)
+
+        return self.grid.repeat(sweep, v, count)

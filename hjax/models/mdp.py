@@ -1,0 +1,103 @@
+"""The interface that every model has, and the checks that all of them share."""
+
+import abc
+from typing import Any
+
+import jax
+import numpy as np
+
+from hjax.base import checks
+from hjax.base.batching import Batched
+from hjax.base.checks import Shape
+from hjax.models.kernel import Kernel
+
+
+class MDP(abc.ABC):
+    """A finite discounted MDP, or a batch of them: every leaf begins with `batch_shape`."""
+
+    discount: jax.Array
+
+    @property
+    @abc.abstractmethod
+    def num_states(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def num_actions(self) -> int: ...
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self.discount.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.discount.dtype
+
+    @abc.abstractmethod
+    def kernel(self) -> Kernel:
+        """The computations on an unbatched model. Internal: it may change in any release."""
+
+
+def model_argument(mdp: Any) -> Batched:
+    if not isinstance(mdp, MDP):
+        raise ValueError(
+            f"mdp must be an hjax model, such as hjax.from_arrays makes, got {type(mdp).__name__}"
+        )
+    if mdp.dtype != jax.dtypes.canonicalize_dtype(mdp.dtype):
+        raise ValueError("mdp is float64, but JAX's x64 setting has since been turned off")
+    return Batched(mdp, mdp.batch_shape)
+
+
+def values_argument(name: str, values: Any, mdp: MDP) -> Batched:
+    """Finite values `[..., S]`, in the model's dtype."""
+    array = checks.real_array(name, values)
+    if array.shape[-1:] != (mdp.num_states,):
+        raise ValueError(
+            f"{name} must have shape [..., {mdp.num_states}], one value for each state, "
+            f"got {array.shape}"
+        )
+    checks.require(name, array, checks.namespace(array).isfinite(array), "must be finite")
+    return Batched(checks.cast(name, array, mdp.dtype), array.shape[:-1])
+
+
+def checked_discount(discount: Any, dtype: np.dtype) -> Any:
+    array = checks.real_array("discount", discount)
+    rule = "must be at least 0 and below 1"
+    checks.require("discount", array, (array >= 0) & (array <= 1), rule)
+    checks.require(
+        "discount",
+        array,
+        array != 1,
+        f"{rule}: undiscounted returns can be infinite, and no error bound exists for them "
+        "(for an episodic task, use a discount close to 1, such as 0.9999)",
+    )
+    rounded = array.astype(dtype)
+    checks.require("discount", array, rounded < 1, f"rounds to 1 in {dtype} (use float64)")
+    return rounded
+
+
+def checked_rewards(name: str, rewards: Any, dtype: np.dtype) -> Any:
+    """Rewards `[..., S, A]` with at least one allowed action in every state."""
+    if 0 in rewards.shape[-2:]:
+        raise ValueError(f"{name} must have at least one state and one action, got {rewards.shape}")
+    rule = "must be finite, or -inf for an action that is not allowed"
+    checks.require(name, rewards, rewards < np.inf, rule)
+    index = checks.first_false((rewards > -np.inf).any(-1))
+    if index is not None:
+        raise ValueError(
+            f"{checks.place(name, index)} is -inf for every action: "
+            f"state {index[-1]} has no allowed action"
+        )
+    return checks.cast(name, rewards, dtype)
+
+
+def broadcast_batch(**arrays: tuple[Any, int]) -> list[Any]:
+    """Gives arrays, each paired with its number of core axes, one batch shape."""
+    own = {name: x.shape[: x.ndim - core] for name, (x, core) in arrays.items()}
+    shape = checks.common_batch(**own)
+    return [
+        x
+        if own[name] == shape
+        else checks.namespace(x).broadcast_to(x, shape + x.shape[len(own[name]) :])
+        for name, (x, _) in arrays.items()
+    ]

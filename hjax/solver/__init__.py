@@ -1,0 +1,1 @@
+"""The loop, its stopping rules and its results."""

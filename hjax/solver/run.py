@@ -1,0 +1,163 @@
+"""`run`: the paper's protocol, on the raw iterates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hjax.algorithms import Algorithm, algorithm_argument
+from hjax.base import checks, counts
+from hjax.base.batching import Batched, batched, map_members
+from hjax.base.pytrees import pytree, static
+from hjax.base.vectors import norm
+from hjax.models.mdp import MDP, model_argument, values_argument
+from hjax.solver import driver
+from hjax.solver.driver import Progress
+from hjax.solver.recorder import Recorder
+from hjax.solver.solution import Solution, Status
+from hjax.solver.solve import solve
+from hjax.solver.step import Noise, Step, advance, noise_argument
+from hjax.theory.certificate import certify
+
+
+def run(
+    mdp: MDP,
+    algorithm: Algorithm,
+    v0: Any,
+    *,
+    reference: Any = None,
+    tol: Any = None,
+    max_iterations: Any = None,
+    max_queries: Any = None,
+    evaluation_noise: Any = 0.0,
+    greedy_error: Any = 0.0,
+    key: jax.Array | None = None,
+    trace: int | None = None,
+    block_size: int | None = None,
+) -> Solution:
+    """Iterates from `v0` until the values are within `tol` of `reference`, or a limit is reached.
+
+    Every argument but `trace` and `block_size` may have batch axes, which broadcast, and each
+    member stops on its own. Given a limit, but no `reference` and no `tol`, it runs to the limit.
+    Given no limit, it also stops when the error no longer falls, or after a million iterations.
+
+    Args:
+        mdp: The model.
+        algorithm: From `hm_pi`, `hlambda_pi` or `h_pi`.
+        v0: `[..., S]`, the values to start from.
+        reference: `[..., S]`. Where one is needed and none is given, v* is computed.
+        tol: By default 1e-7, or what the dtype can reach if that is more.
+        max_iterations: The most iterations to make.
+        max_queries: A budget. An iteration that would exceed it is not made.
+        evaluation_noise: ε, to add U(−ε, ε) to each value after each iteration; or a function
+            `(key, values [S]) -> noise [S]`.
+        greedy_error: δ. Each state takes a random action among those within δ of the best, or,
+            without a key, the worst of them.
+        key: Random keys `[...]`. A single key is split among the members of a batch.
+        trace: A number of slots, at least 2, in which to record errors against queries.
+        block_size: Members to hand to a device at a time. It never changes the results on a CPU.
+    """
+    limited = max_iterations is not None or max_queries is not None
+    mode = _Mode(
+        stops_at_reference=reference is not None or tol is not None or not limited,
+        limited=limited,
+        slots=0 if trace is None else checks.size("trace", trace, least=2),
+    )
+    ceiling = checks.INT32_MAX if limited else driver.DEFAULT_MAX_ITERATIONS
+    arguments = {
+        "mdp": model_argument(mdp),
+        "algorithm": algorithm_argument(algorithm),
+        "v0": values_argument("v0", v0, mdp),
+        "tol": driver.tol_argument(tol),
+        "max_iterations": driver.iterations_argument(max_iterations, ceiling),
+        "max_queries": _budget_argument(max_queries),
+        "reference": Batched(None),
+    }
+    if reference is not None:
+        arguments["reference"] = values_argument("reference", reference, mdp)
+    elif mode.stops_at_reference or mode.slots:
+        arguments["reference"] = batched(solve(mdp, tol=0, block_size=block_size).values, 1)
+    noise = noise_argument(evaluation_noise, greedy_error, key, **arguments)
+    return map_members(_run, block_size=block_size, mode=Batched(mode), noise=noise, **arguments)
+
+
+@pytree
+class _Mode:
+    stops_at_reference: bool = static()
+    limited: bool = static()
+    slots: int = static()
+
+
+class _Budget(NamedTuple):
+    count: Any
+    valid: Any
+
+
+def _budget_argument(max_queries: Any) -> Batched:
+    if max_queries is None:
+        return Batched(None)
+    number = checks.real_array("max_queries", max_queries)
+    valid = (number >= 0) & (number < jnp.inf)
+    checks.require("max_queries", number, valid, "must be finite and at least 0")
+    return Batched(_Budget(counts.from_number(number), valid), number.shape)
+
+
+def _run(
+    mdp: MDP,
+    algorithm: Algorithm,
+    v0: jax.Array,
+    reference: jax.Array | None,
+    tol: jax.Array | None,
+    max_iterations: jax.Array,
+    max_queries: _Budget | None,
+    noise: Noise,
+    mode: _Mode,
+) -> Solution:
+    kernel = mdp.kernel()
+    queries = algorithm.queries(kernel, len(v0))
+    origin = jnp.zeros_like(v0) if reference is None else reference
+    # Each sweep rounds, and the iterates carry the last 1/(1 − γ) of those errors.
+    reachable = 4 * jnp.finfo(v0.dtype).eps * norm(origin) / (1 - kernel.discount)
+    target = jnp.maximum(driver.DEFAULT_TOL, reachable) if tol is None else tol
+    patience = driver.patience(kernel.discount)
+
+    def judge(progress: Progress, error: jax.Array, finished: Any) -> Progress:
+        stalled = not mode.limited and progress.idle >= patience
+        spent = max_queries is not None and ~counts.at_most(
+            counts.add(progress.queries, queries), max_queries.count
+        )
+        return progress.judged(
+            (~jnp.isfinite(error), Status.INVALID_INPUT),
+            (mode.stops_at_reference and error <= target, Status.CONVERGED),
+            (stalled & (progress.best_error <= reachable), Status.PRECISION_LIMIT),
+            (stalled | ~finished, Status.STALLED),
+            (progress.iterations >= max_iterations, Status.MAX_ITERATIONS),
+            (spent, Status.MAX_QUERIES),
+        )
+
+    def iterate(state: tuple[Step, Recorder | None], progress: Progress) -> tuple[Any, Progress]:
+        last, recorder = state
+        latest, finished = advance(kernel, algorithm, noise, last.values, progress.iterations)
+        error = norm(latest.values - origin)
+        progress = judge(progress.after(error, queries), error, finished)
+        return (latest, recorder and recorder.record(progress.iterations, error)), progress
+
+    valid = kernel.is_valid() & algorithm.is_valid() & noise.is_valid() & (target >= 0)
+    valid &= (max_iterations >= 0) & (max_queries is None or max_queries.valid)
+    error = norm(v0 - origin)
+    start = judge(driver.begin(v0.dtype), error, jnp.bool_(True))
+    start = start.judged((~valid, Status.INVALID_INPUT))
+    recorder = None
+    if mode.slots:
+        recorder = Recorder.empty(mode.slots, v0.dtype).record(start.iterations, error)
+    first = Step(v0, jnp.zeros(len(v0), kernel.policy_dtype))
+    (last, recorder), end = driver.drive(iterate, (first, recorder), start)
+
+    greedy, stepped = kernel.greedy(last.values)
+    return driver.conclude(
+        end,
+        last.values,
+        jnp.where(end.iterations == 0, greedy, last.policy),
+        certify(kernel, last.values, stepped).bound_for(last.values, stepped),
+        recorder and recorder.trace(end.iterations, queries),
+    )
