@@ -3,6 +3,9 @@
 The names listed here are the whole public surface. Submodules are internal.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from hjax.algorithms import Algorithm, h_pi, hlambda_pi, hm_pi
 from hjax.models.arrays import from_arrays
 from hjax.models.generators import garnet, gridworld
@@ -24,7 +27,31 @@ from hjax.solver.solution import Solution, Status, Trace
 from hjax.solver.solve import solve
 from hjax.solver.step import Step, step
 
+if TYPE_CHECKING:
+    from hjax.sweeps.figures import plot_sweep
+    from hjax.sweeps.launch import load_sweep, sweep
+    from hjax.sweeps.summary import summarize
+
 __version__ = "0.1.0"
+
+# These need pandas, Matplotlib or SciPy, so they are imported on first use.
+_LAZY = {
+    "load_sweep": "sweeps.launch",
+    "plot_sweep": "sweeps.figures",
+    "summarize": "sweeps.summary",
+    "sweep": "sweeps.launch",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'hjax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"hjax.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
 
 __all__ = [
     "MDP",
@@ -46,10 +73,14 @@ __all__ = [
     "hlambda_pi",
     "hm_pi",
     "lambda_return",
+    "load_sweep",
     "lookahead",
     "m_return",
+    "plot_sweep",
     "run",
     "solve",
     "stack",
     "step",
+    "summarize",
+    "sweep",
 ]

@@ -148,8 +148,9 @@ def _under_policy(
 ) -> jax.Array:
     model = model_argument(mdp)
     if v:
-        more["v"] = values_argument("v", *v, mdp)
-    outcome = map_members(member, mdp=model, policy=policy_argument(policy, mdp), **more)
+        more["v"] = values_argument("v", v[0], mdp)
+    more["policy"] = policy_argument(policy, mdp)
+    outcome = map_members(member, block_size=None, mdp=model, **more)
     index = checks.first_false(outcome.allowed)
     if index is not None:
         raise ValueError(f"{checks.place('policy', index)} takes an action that is not allowed")

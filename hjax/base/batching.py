@@ -8,7 +8,6 @@ takes a large block at once, under `vmap`.
 import concurrent.futures
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,12 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hjax.base import checks
+from hjax.base import checks, devices
 from hjax.base.checks import Shape
 
 _CPU_BLOCK_BYTES = 2**21
 _CPU_BLOCK_MEMBERS = 1024
-_ACCELERATOR_BYTES = 2**32  # Assumed where the device does not report its memory.
 _WORKING_COPIES = 24  # A generous ratio of a solve's memory to that of its arguments.
 
 
@@ -64,21 +62,10 @@ def map_members(
     return jax.tree.map(lambda leaf: jnp.asarray(leaf.reshape(shape + leaf.shape[1:])), results)
 
 
-def cores() -> int:
-    """The number of cores on which this process may run."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 @functools.cache
 def _compiled(function: Callable[..., Any], tuned: bool) -> Callable[..., Any]:
     # JAX accepts compiler options on the outermost jit only.
-    options = {"xla_cpu_prefer_vector_width": 512} if tuned and _on_cpu() else None
+    options = {"xla_cpu_prefer_vector_width": 512} if tuned and devices.on_cpu() else None
     return jax.jit(function, compiler_options=options)
 
 
@@ -96,7 +83,7 @@ def _map_traced(function: Callable[..., Any], shared: Any, members: Any) -> Any:
     def apply(member: Any) -> Any:
         return function(**shared, **member)
 
-    return lax.map(apply, members) if _on_cpu() else jax.vmap(apply)(members)
+    return lax.map(apply, members) if devices.on_cpu() else jax.vmap(apply)(members)
 
 
 @functools.cache
@@ -105,7 +92,7 @@ def _block_function(function: Callable[..., Any]) -> Callable[..., Any]:
     one = jax.jit(function)
 
     def block(shared: Any, members: Any, count: jax.Array) -> Any:
-        if not _on_cpu():
+        if not devices.on_cpu():
             return _map_traced(function, shared, members)
 
         def apply(index: Any) -> Any:
@@ -124,10 +111,11 @@ def _block_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _default_block_size(member_bytes: int, total: int) -> int:
-    if _on_cpu():  # Independent of `total`, so that batches of all sizes share one compilation.
+    if (
+        devices.on_cpu()
+    ):  # Independent of `total`, so that batches of all sizes share one compilation.
         return min(max(1, _CPU_BLOCK_BYTES // member_bytes), _CPU_BLOCK_MEMBERS)
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
-    blocks = -(-total // max(1, memory // (_WORKING_COPIES * member_bytes)))
+    blocks = -(-total // max(1, devices.memory() // (_WORKING_COPIES * member_bytes)))
     return -(-total // blocks)
 
 
@@ -149,8 +137,8 @@ def _map_blocks(
 
     member_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves((shared, members(slice(1)))))
     size = min(block_size, total) if block_size else _default_block_size(member_bytes, total)
-    threads = cores() if _on_cpu() else 1
-    stride = min(size, -(-total // (4 * threads))) if _on_cpu() else size
+    threads = devices.cores() if devices.on_cpu() else 1
+    stride = min(size, -(-total // (4 * threads))) if devices.on_cpu() else size
     block = _block_function(function)
 
     def padded(start: int) -> Any:
@@ -165,17 +153,14 @@ def _map_blocks(
 
     def work(start: int) -> None:
         count = min(stride, total - start)
-        with enable_x64(x64):  # The setting is local to a thread.
+        with devices.enable_x64(x64):  # The setting is local to a thread.
             done = compiled(shared, padded(start), np.int32(count))
         for result, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(done), strict=True):
             result[start : start + count] = np.asarray(leaf)[:count]
 
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    try:
         list(pool.map(work, range(0, total, stride)))
+    finally:  # Ctrl-C must not wait for the blocks under way.
+        pool.shutdown(wait=False, cancel_futures=True)
     return results
-
-
-def enable_x64(on: bool) -> Any:
-    """A context with JAX's x64 setting on or off. JAX 0.8 moved it out of `experimental`."""
-    owner: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return owner.enable_x64(on)

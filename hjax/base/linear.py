@@ -129,7 +129,7 @@ def _bicgstab(
         return x, residual, direction, next_rho, products + 2
 
     unit = b / scale
-    start = (jnp.zeros_like(b), unit, unit, dot(shadow, unit), jnp.int32(0))
+    start: Any = (jnp.zeros_like(b), unit, unit, dot(shadow, unit), jnp.int32(0))
     x, *_, products = lax.while_loop(unfinished, iterate, start)
     return x * scale, products
 

@@ -1,14 +1,16 @@
 """The interface that every model has, and the checks that all of them share."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
 from hjax.base.batching import Batched
 from hjax.base.checks import Shape
+from hjax.base.pytrees import replace
 from hjax.models.kernel import Kernel
 
 
@@ -32,6 +34,14 @@ class MDP(abc.ABC):
     @property
     def dtype(self) -> np.dtype:
         return self.discount.dtype
+
+    def with_discount(self, discount: Any) -> Self:
+        """The same model with another discount: a scalar, or one for each member."""
+        discount = checked_discount(discount, self.dtype)
+        if checks.common_batch(discount=discount.shape, mdp=self.batch_shape) != self.batch_shape:
+            raise ValueError(f"discount must have shape {self.batch_shape}, got {discount.shape}")
+        discount = checks.namespace(discount).broadcast_to(discount, self.batch_shape)
+        return replace(self, discount=jnp.asarray(discount))
 
     @abc.abstractmethod
     def kernel(self) -> Kernel:

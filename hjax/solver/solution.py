@@ -90,7 +90,7 @@ class Solution:
 
     @property
     def queries(self) -> Any:
-        """`[...]`, the simulator calls charged: int64, but float32 if read under jit without x64."""
+        """`[...]`, the simulator calls charged: int64, or float32 under jit without x64."""
         return counts.to_number(self._queries)
 
     @property

@@ -90,7 +90,8 @@ def noise_argument(
         "greedy_error": level("greedy_error", greedy_error),
     }
     shapes = {name: array.shape for name, array in levels.items() if array is not None}
-    key_data = key_kind = None
+    key_data: Any = None
+    key_kind = None
     if key is None and (function or "evaluation_noise" in shapes):
         raise ValueError("evaluation_noise needs a key, such as key=jax.random.key(0)")
     if key is not None:

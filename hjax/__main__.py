@@ -1,0 +1,5 @@
+"""`python -m hjax` is the `hjax` command."""
+
+from hjax.cli.main import main
+
+main()

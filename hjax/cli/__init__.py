@@ -1,0 +1,1 @@
+"""The `hjax` command: flags and messages, nothing else."""

@@ -1,0 +1,105 @@
+"""Picks the command, and turns every failure into one line and an exit status."""
+
+import contextlib
+import errno
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import NoReturn
+
+import jax
+import platformdirs
+
+import hjax
+from hjax.base import devices
+from hjax.cli import plot, sweep
+from hjax.cli.flags import UsageError
+
+COMMANDS = {command.name: command for command in (sweep.COMMAND, plot.COMMAND)}
+_INTERRUPTED = 130
+
+
+def main() -> NoReturn:
+    _keep_compilations()
+    status = run(sys.argv[1:])
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)  # A normal exit would wait for any computation that was interrupted.
+
+
+def run(argv: list[str]) -> int:
+    """Runs a command line, without the program's name, and returns its exit status."""
+    try:
+        with _messages(), devices.enable_x64(True):
+            status = _dispatch(argv)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        resumable = " Run the same command to resume." if argv[:1] == ["sweep"] else ""
+        return _fail(f"interrupted.{resumable}", _INTERRUPTED)
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = ". What was stored is intact: free some space and run the command again"
+        return _fail(f"{where}{error.strerror or error}{advice * full}", 1)
+    except MemoryError as error:
+        return _fail(f"out of memory. {error}", 1)
+    except ValueError as error:
+        return _fail(str(error), 2)
+    except Exception as error:
+        if os.environ.get("HJAX_TRACEBACK"):
+            raise
+        return _fail(f"{type(error).__name__}: {error} (HJAX_TRACEBACK=1 shows where)", 1)
+
+
+def _dispatch(argv: list[str]) -> int:
+    if argv == ["--version"]:
+        print(f"hjax {hjax.__version__}")
+        return 0
+    if not argv or argv[0] in ("help", "--help", "-h"):
+        listed = [f"  {name:6} {x.summary.splitlines()[0]}" for name, x in COMMANDS.items()]
+        print("usage: hjax COMMAND [flags]", "", *listed, "", "See hjax COMMAND --help.", sep="\n")
+        return 0
+    if argv[0] not in COMMANDS:
+        raise UsageError(f"unknown command {argv[0]!r}: the commands are {', '.join(COMMANDS)}")
+    command = COMMANDS[argv[0]]
+    if argv[1:] == ["-h"] or {"--help", "--helpshort", "--helpfull"} & set(argv):
+        print(command.help())
+        return 0
+    operands, given = command.parse(argv[1:])
+    return command.run(*operands, **given)
+
+
+def _fail(message: str, status: int) -> int:
+    print("hjax:", " ".join(message.strip().splitlines()), file=sys.stderr)
+    return status
+
+
+@contextlib.contextmanager
+def _messages() -> Iterator[None]:
+    """Shows what the library logs."""
+    log, handler = logging.getLogger("hjax"), logging.StreamHandler(sys.stderr)
+    level, propagate = log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate
+
+
+def _keep_compilations() -> None:
+    """Turns on JAX's persistent cache, in the user's cache folder unless JAX was given one."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("hjax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A cache that cannot be read or written costs only time.
+    warnings.filterwarnings("ignore", ".*persistent compilation cache")

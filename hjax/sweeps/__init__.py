@@ -1,0 +1,1 @@
+"""Sweeps over worlds and settings: plan, run, store, summarise and draw."""

@@ -1,0 +1,151 @@
+"""`sweep`: runs every method on every world, and stores the results as it goes."""
+
+import inspect
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+from tqdm.auto import tqdm
+
+from hjax.base import checks, devices
+from hjax.models.mdp import MDP
+from hjax.sweeps import worlds as world_source
+from hjax.sweeps.execute import execute
+from hjax.sweeps.plan import AXES, Plan, make_plan
+from hjax.sweeps.report import report
+from hjax.sweeps.settings import GENERATORS, checked_settings
+from hjax.sweeps.store import Folder
+
+_log = logging.getLogger("hjax")
+
+
+def sweep(
+    out: str | os.PathLike[str] | None = None,
+    *,
+    model: str | MDP = "grid",
+    worlds: int = 256,
+    size: Any = None,
+    actions: int | None = None,
+    branching: int | None = None,
+    discount: Any = None,
+    h: Any = range(1, 11),
+    m: Any = None,
+    lam: Any = None,
+    backup: Any = ("children", "naive"),
+    evaluation_noise: Any = 0.0,
+    greedy_error: Any = 0.0,
+    max_queries: Any = None,
+    max_iterations: int | None = None,
+    tol: float | None = None,
+    noise_seeds: int = 1,
+    seed: int = 0,
+    dtype: str = "float64",
+    block_size: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Calls `run` for every combination of settings on every world. Returns a row for each run.
+
+    `size`, `discount`, `h`, `m`, `lam`, `backup`, both noises and `max_queries` are axes: each
+    takes one value or several. Every setting sees the same worlds, the same v0 ~ N(0, 1) and the
+    same random numbers. Arguments not listed below are those of `run`.
+
+    Args:
+        out: A folder for the runs, a summary and figures. The same call resumes from it.
+        model: "grid", "garnet", or a model of your own, whose worlds then differ in v0 alone.
+        worlds: The number of random worlds.
+        size: A grid's side, or a Garnet's states; 25 by default.
+        actions: Of a Garnet; 5 by default.
+        branching: Of a Garnet; 5 by default.
+        discount: 0.97 by default, or that of your own model.
+        m: For hm-PI. 1 to 10 by default, unless `lam` is given.
+        lam: For hλ-PI.
+        noise_seeds: Runs of each setting on each world, each with noise of its own.
+        seed: With the settings, it determines every row.
+        dtype: "float64" or "float32", whatever JAX's x64 setting is.
+        progress: Whether to show a progress bar.
+    """
+    arguments = dict(locals())
+    del arguments["out"]
+    job = prepare(**arguments)
+    if out is None:
+        return _frame(job.compute(job.plan, range(len(job.plan))))
+    folder = job.fill(Path(out))
+    report(folder)
+    return _frame(folder.tables())
+
+
+def load_sweep(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """The rows stored in a sweep's folder, checked for damage, in the order that `sweep` gives."""
+    return _frame(Folder.open(Path(path)).tables())
+
+
+def _frame(tables: Iterator[pa.Table]) -> pd.DataFrame:
+    rows = pa.concat_tables(tables).to_pandas()
+    return rows.sort_values([*AXES, "world", "noise_seed"], ignore_index=True)
+
+
+class Job(NamedTuple):
+    """A checked sweep, ready to run."""
+
+    plan: Plan
+    own_model: MDP | None
+    block_size: int | None
+    progress: bool
+
+    def compute(self, plan: Plan, parts: Sequence[int], done: int = 0) -> Iterator[pa.Table]:
+        make_worlds = world_source.maker(plan.settings, self.own_model)
+        total = done + sum(map(plan.runs, parts))
+        with tqdm(total=total, initial=done, unit="run", disable=not self.progress) as bar:
+            for index in parts:
+                with devices.enable_x64(True):  # Worlds and v* are float64 in every sweep.
+                    table = execute(plan, index, make_worlds, self.block_size)
+                yield table
+                bar.update(len(table))
+
+    def fill(self, path: Path) -> Folder:
+        """Computes the parts that the folder lacks."""
+        folder = Folder.create(path, self.plan)
+        plan = folder.plan
+        missing = [index for index in range(len(plan)) if not folder.is_finished(index)]
+        done = plan.settings.runs - sum(map(plan.runs, missing))
+        if done:
+            _log.info(f"Resuming: {done:,} of {plan.settings.runs:,} runs are already stored.")
+        for table, index in zip(self.compute(plan, missing, done), missing, strict=True):
+            folder.write(index, table)
+        folder.tidy()
+        return folder
+
+
+def prepare(**arguments: Any) -> Job:
+    """Checks some or all of the keyword arguments of `sweep`."""
+    given = {name: x.default for name, x in inspect.signature(sweep).parameters.items()} | arguments
+    own = given["model"] if isinstance(given["model"], MDP) else None
+    with devices.enable_x64(True):
+        if own is None:
+            checks.one_of("model", given["model"], GENERATORS)
+            defaults: dict[str, Any] = {"size": 25, "discount": 0.97}
+            defaults |= {"actions": 5, "branching": 5} if given["model"] == "garnet" else {}
+        elif own.batch_shape:
+            raise ValueError(f"model must be one model, got a batch of shape {own.batch_shape}")
+        else:
+            defaults = {"discount": float(own.discount)}
+        for name in "size", "actions", "branching":
+            if name not in defaults and given[name] is not None:
+                kind = "a model of your own" if own else f"the {given['model']} model"
+                raise ValueError(f"{name} does not apply to {kind}")
+        if own is not None:
+            given |= {"model": world_source.digest(own), "size": own.num_states}
+        defaults["m"] = range(1, 11) if given["lam"] is None else None
+        given |= {name: value for name, value in defaults.items() if given[name] is None}
+        settings = checked_settings(**given)
+    block_size = given["block_size"]
+    return Job(
+        make_plan(settings, world_source.numbers(settings, own)),
+        own,
+        None if block_size is None else checks.size("block_size", block_size),
+        given["progress"],
+    )

@@ -1,0 +1,149 @@
+"""Cuts a sweep into parts: the units that are computed, stored and shared between processes."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from hjax.base import devices
+from hjax.sweeps.settings import Settings
+
+AXES = [
+    "size",
+    "discount",
+    "evaluation_noise",
+    "greedy_error",
+    "max_queries",
+    "backup",
+    "h",
+    "m",
+    "lam",
+]
+SCHEMA = pa.schema(
+    {
+        "world": pa.int64(),
+        "noise_seed": pa.int64(),
+        "size": pa.int64(),
+        "discount": pa.float64(),
+        "evaluation_noise": pa.float64(),
+        "greedy_error": pa.float64(),
+        "max_queries": pa.float64(),
+        "backup": pa.string(),
+        "h": pa.int64(),
+        "m": pa.int64(),
+        "lam": pa.float64(),
+        "iterations": pa.int64(),
+        "queries": pa.int64(),
+        "value_error": pa.float64(),
+        "policy_error": pa.float64(),
+        "converged": pa.bool_(),
+        "status": pa.string(),
+    }
+)
+
+_CPU_PART_NUMBERS = 2**20  # About a second's work.
+_ACCELERATOR_PART_NUMBERS = 2**23
+_FEWEST_PARTS = 16
+_MANY_PARTS = 4096
+_BYTES_PER_NUMBER = 256  # Of one run: its model, iterates, results and their copies.
+
+
+class Part(NamedTuple):
+    size: int
+    discount: float
+    worlds: range
+    methods: pd.DataFrame  # A row for each method, with its columns of AXES.
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Part i is a range of worlds times a range of methods, with all their noise seeds."""
+
+    settings: Settings
+    worlds_per_part: int
+    methods_per_part: int
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        settings = self.settings
+        return (
+            len(settings.size),
+            len(settings.discount),
+            -(-settings.worlds // self.worlds_per_part),
+            -(-settings.methods // self.methods_per_part),
+        )
+
+    @functools.cached_property
+    def _methods(self) -> pd.DataFrame:
+        rows = [(*rest, *last) for *rest, last in itertools.product(*self.settings.method_axes)]
+        optional = dict.fromkeys(["max_queries", "m", "lam"], float)
+        return pd.DataFrame(rows, columns=AXES[2:]).astype(optional)
+
+    def __len__(self) -> int:
+        return int(np.prod(self._shape))
+
+    def part(self, index: int) -> Part:
+        size, discount, worlds, methods = map(int, np.unravel_index(index, self._shape))
+        return Part(
+            self.settings.size[size],
+            self.settings.discount[discount],
+            range(self.settings.worlds)[worlds * self.worlds_per_part :][: self.worlds_per_part],
+            self._methods.iloc[methods * self.methods_per_part :].iloc[: self.methods_per_part],
+        )
+
+    def runs(self, index: int) -> int:
+        part = self.part(index)
+        return len(part.worlds) * len(part.methods) * self.settings.noise_seeds
+
+    def keys(self, index: int) -> dict[str, Any]:
+        """The columns that say which run each row of a part is: by world, method, then seed."""
+        part = self.part(index)
+        shape = (len(part.worlds), len(part.methods), self.settings.noise_seeds)
+        world, method, noise_seed = np.indices(shape).reshape(3, -1)
+        return {
+            "world": part.worlds.start + world,
+            "noise_seed": noise_seed,
+            "size": np.full(len(world), part.size),
+            "discount": np.full(len(world), part.discount),
+            **{name: column.to_numpy()[method] for name, column in part.methods.items()},
+        }
+
+
+def as_table(columns: dict[str, Any]) -> pa.Table:
+    """The columns in their stored types. NaN becomes null."""
+    return pa.table(
+        {
+            name: pa.array(column, SCHEMA.field(name).type, from_pandas=True)
+            for name, column in columns.items()
+        }
+    )
+
+
+def make_plan(settings: Settings, numbers: int) -> Plan:
+    """A plan that suits this backend, for runs that each work on about `numbers` numbers."""
+    per_cell = numbers * settings.noise_seeds
+    needed, limit = per_cell * _BYTES_PER_NUMBER, devices.memory()
+    if needed > limit:
+        raise ValueError(
+            f"size {settings.size[-1]:,} with {settings.noise_seeds:,} noise seed(s) needs about "
+            f"{needed / 1e9:,.0f} GB, above the limit of {limit / 1e9:.0f} GB that this machine's "
+            "memory sets"
+        )
+    total = settings.runs // settings.noise_seeds
+    if not devices.on_cpu():  # An accelerator waits for its slowest run, so keep to few methods.
+        cells = max(1, _ACCELERATOR_PART_NUMBERS * jax.local_device_count() // per_cell)
+        worlds = min(settings.worlds, cells)
+        return Plan(settings, worlds, min(settings.methods, cells // worlds))
+    # Parts that mix the methods take equally long, which shares them evenly between processes.
+    usual = max(_CPU_PART_NUMBERS // per_cell, devices.cores())
+    cells = min(
+        max(usual, total // _MANY_PARTS), 8 * usual, total // _FEWEST_PARTS, limit // needed
+    )
+    cells = max(1, cells)
+    methods = -(-settings.methods // -(-settings.methods // cells))
+    return Plan(settings, min(settings.worlds, cells // methods), methods)

@@ -1,0 +1,184 @@
+"""What a sweep computes. Equal settings give equal rows."""
+
+import dataclasses
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from hjax.algorithms import BACKUPS
+from hjax.base import checks
+from hjax.models.mdp import checked_discount
+from hjax.operators import checked_lam
+
+GENERATORS = ("grid", "garnet")
+DTYPES = ("float64", "float32")
+MAX_VALUES = 10_000  # On one axis.
+MAX_DEPTH = 100_000  # Of h and of m.
+MAX_SETTINGS = 100_000
+MAX_NOISE_SEEDS = 10_000
+MAX_RUNS = 10**9
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The checked arguments of `sweep`. Each tuple is an axis, in ascending order."""
+
+    model: str  # A generator's name, or the digest of the user's model.
+    worlds: int
+    size: tuple[int, ...]
+    actions: int | None
+    branching: int | None
+    discount: tuple[float, ...]
+    backup: tuple[str, ...]
+    h: tuple[int, ...]
+    m: tuple[int, ...]
+    lam: tuple[float, ...]
+    evaluation_noise: tuple[float, ...]
+    greedy_error: tuple[float, ...]
+    max_queries: tuple[float, ...]  # Empty for no budget.
+    max_iterations: int | None
+    tol: float | None
+    noise_seeds: int
+    seed: int
+    dtype: str
+
+    @property
+    def method_axes(self) -> list[tuple[Any, ...]]:
+        """The axes that vary on one world. The last holds (m, lam), of which one is None."""
+        evaluators = (*((m, None) for m in self.m), *((None, lam) for lam in self.lam))
+        budgets = self.max_queries or (None,)
+        return [self.evaluation_noise, self.greedy_error, budgets, self.backup, self.h, evaluators]
+
+    @property
+    def methods(self) -> int:
+        return math.prod(map(len, self.method_axes))
+
+    @property
+    def runs(self) -> int:
+        return len(self.size) * len(self.discount) * self.worlds * self.methods * self.noise_seeds
+
+    @property
+    def fingerprint(self) -> str:
+        text = json.dumps(dataclasses.asdict(self), sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Settings":
+        axes: Any = {name: tuple(x) for name, x in fields.items() if isinstance(x, list)}
+        return cls(**fields | axes)
+
+    def differences(self, other: "Settings", here: str, there: str) -> str:
+        return "; ".join(
+            f"{name} is {_shown(getattr(other, name))} {there} and {_shown(value)} {here}"
+            for name, value in vars(self).items()
+            if value != getattr(other, name)
+        )
+
+
+def _shown(value: Any) -> str:
+    if value is None or value == ():
+        return "not set"
+    if not isinstance(value, tuple):
+        return str(value)
+    whole = len(value) > 2 and all(isinstance(x, int) for x in value)
+    if whole and value[-1] - value[0] == len(value) - 1:
+        return f"{value[0]}..{value[-1]}"
+    return ",".join(map(str, value))
+
+
+def _axis(name: str, given: Any, check: Callable[[Any], Any]) -> tuple[Any, ...]:
+    """The distinct values of an axis, given one value or several."""
+    single = isinstance(given, str) or not isinstance(given, Iterable)
+    single = single or getattr(given, "ndim", 1) == 0
+    values = [given] if single else list(itertools.islice(given, MAX_VALUES + 1))
+    if not 0 < len(values) <= MAX_VALUES:
+        raise ValueError(f"{name} must have from 1 to {MAX_VALUES:,} values")
+    return tuple(sorted({check(value) for value in values}))
+
+
+def _at_most(name: str, value: Any, limit: int) -> int:
+    number = checks.size(name, value)
+    if number > limit:
+        raise ValueError(f"{name} is {number:,}, above the limit of {limit:,}")
+    return number
+
+
+def _number(name: str, value: Any, check: Callable[..., Any] = checks.non_negative) -> float:
+    if np.ndim(value):
+        raise ValueError(f"{name} must be a number, got {value!r}")
+    check(name, value)
+    return float(value) + 0.0  # Turns -0.0 into 0.0.
+
+
+def _backup(value: Any) -> str:
+    checks.one_of("backup", value, BACKUPS)
+    return str(value)
+
+
+def checked_settings(**given: Any) -> Settings:
+    """The settings for the arguments of `sweep`, with its defaults already filled in."""
+    checks.one_of("dtype", given["dtype"], DTYPES)
+    dtype = np.dtype(given["dtype"])
+
+    def wholes(name: str, limit: int) -> tuple[int, ...]:
+        if given[name] is None:
+            return ()
+        return _axis(name, given[name], lambda x: _at_most(name, x, limit))
+
+    def reals(name: str, check: Callable[..., Any] = checks.non_negative) -> tuple[float, ...]:
+        if given[name] is None:
+            return ()
+        return _axis(name, given[name], lambda x: _number(name, x, check))
+
+    def optional(name: str, check: Callable[[str, Any], Any]) -> Any:
+        return None if given[name] is None else check(name, given[name])
+
+    settings = Settings(
+        model=given["model"],
+        worlds=_at_most("worlds", given["worlds"], MAX_RUNS),
+        size=wholes("size", checks.INT32_MAX),
+        actions=optional("actions", checks.size),
+        branching=optional("branching", checks.size),
+        discount=reals("discount", lambda _, x: checked_discount(x, dtype)),
+        backup=_axis("backup", given["backup"], _backup),
+        h=wholes("h", MAX_DEPTH),
+        m=wholes("m", MAX_DEPTH),
+        lam=reals("lam", lambda _, x: checked_lam(x)),
+        evaluation_noise=reals("evaluation_noise") or (0.0,),
+        greedy_error=reals("greedy_error") or (0.0,),
+        max_queries=reals("max_queries"),
+        max_iterations=optional("max_iterations", lambda name, x: checks.size(name, x, least=0)),
+        tol=optional("tol", _number),
+        noise_seeds=_at_most("noise_seeds", given["noise_seeds"], MAX_NOISE_SEEDS),
+        seed=checks.size("seed", given["seed"], least=0),
+        dtype=dtype.name,
+    )
+    _check_together(settings)
+    return settings
+
+
+def _check_together(settings: Settings) -> None:
+    if not settings.h:
+        raise ValueError("h must have at least one value")
+    if settings.branching and settings.branching > settings.size[0]:
+        raise ValueError(
+            f"branching must be at most size ({settings.size[0]}), got {settings.branching}"
+        )
+    limited = settings.max_queries or settings.max_iterations is not None
+    if any(settings.evaluation_noise) and not limited:
+        raise ValueError(
+            "runs with evaluation_noise never converge: give max_queries (the paper uses 4e6) "
+            "or max_iterations"
+        )
+    combinations = settings.methods * len(settings.size) * len(settings.discount)
+    for what, count, limit in (
+        ("combinations of settings", combinations, MAX_SETTINGS),
+        ("runs", settings.runs, MAX_RUNS),
+    ):
+        if count > limit:
+            raise ValueError(f"the sweep has {count:,} {what}, above the limit of {limit:,}")

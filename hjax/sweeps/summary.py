@@ -1,0 +1,94 @@
+"""Means and standard errors for each setting of a sweep."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from hjax.sweeps.plan import AXES
+
+COSTS = ["queries", "iterations"]
+MEASURES = [*COSTS, "value_error", "policy_error"]
+_COUNTS = ["runs", "converged"]
+_BATCH_ROWS = 2**16
+
+
+def summarize(runs: pd.DataFrame) -> pd.DataFrame:
+    """One row for each setting of a sweep, as in `summary.csv`.
+
+    `runs`, `converged` and `stopped` are counts. `queries` and `iterations` are averaged over the
+    runs that converged, and `value_error` and `policy_error` over all; each has a `_mean` and a
+    `_sem` column. The noise seeds of a world are averaged first, since they are not independent of
+    it: standard errors are over worlds.
+    """
+    missing = [name for name in [*AXES, *MEASURES, "world", "converged"] if name not in runs]
+    if missing or not len(runs):
+        problem = f"has no column {missing[0]}" if missing else "is empty"
+        raise ValueError(f"runs must be rows from hjax.sweep, but it {problem}")
+    return _finish(_moments(runs))
+
+
+def summarize_parts(tables: Iterable[pa.Table]) -> pd.DataFrame:
+    """`summarize` in bounded memory."""
+    pooled = None
+    for batch in _batches(tables):
+        pooled = _pool(pd.concat([pooled, _moments(batch.to_pandas())]))
+    return _finish(pooled)
+
+
+def _batches(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    waiting, rows = [], 0
+    for table in tables:
+        waiting.append(table)
+        rows += len(table)
+        if rows >= _BATCH_ROWS:
+            yield pa.concat_tables(waiting)
+            waiting, rows = [], 0
+    if waiting:
+        yield pa.concat_tables(waiting)
+
+
+def _moments(runs: pd.DataFrame) -> pd.DataFrame:
+    runs = runs.assign(runs=1, **{name: runs[name].where(runs.converged) for name in COSTS})
+    by_world = runs.groupby([*AXES, "world"], dropna=False)
+    groups = by_world[_COUNTS].sum()
+    for name, mean in by_world[MEASURES].mean().items():
+        groups[[f"{name}_mean", f"{name}_n", f"{name}_squares"]] = np.stack(
+            [mean, mean.notna(), np.zeros(len(mean))], axis=1
+        )
+    return _pool(groups.reset_index())
+
+
+def _pool(groups: pd.DataFrame) -> pd.DataFrame:
+    """Merges the counts, means and sums of squared deviations of rows that have one setting."""
+    groups = groups.reset_index(drop=True)
+    setting = groups.groupby(AXES, dropna=False).ngroup()
+    pooled = groups[AXES].groupby(setting).first().join(groups[_COUNTS].groupby(setting).sum())
+    for name in MEASURES:
+        mean, n, squares = (groups[f"{name}_{field}"] for field in ("mean", "n", "squares"))
+        total = n.groupby(setting).sum()
+        overall = (n * mean).groupby(setting).sum() / total
+        between = n * (mean - overall.to_numpy()[setting]) ** 2
+        pooled[f"{name}_mean"], pooled[f"{name}_n"] = overall, total
+        pooled[f"{name}_squares"] = (squares + between).groupby(setting).sum()
+    return pooled
+
+
+def _finish(pooled: pd.DataFrame) -> pd.DataFrame:
+    summary = pooled[AXES + _COUNTS].assign(stopped=pooled.runs - pooled.converged)
+    for name in MEASURES:
+        n = pooled[f"{name}_n"]
+        summary[f"{name}_mean"] = pooled[f"{name}_mean"]
+        summary[f"{name}_sem"] = np.sqrt(pooled[f"{name}_squares"] / (n * (n - 1)).where(n > 1))
+    return summary.reset_index(drop=True)
+
+
+def varying(summary: pd.DataFrame) -> list[str]:
+    return [name for name in AXES if summary[name].nunique(dropna=False) > 1]
+
+
+def natural_measure(summary: pd.DataFrame) -> str:
+    """The cost of converging, or the policy's error where runs are not meant to converge."""
+    noisy = (summary.evaluation_noise > 0).any() or (summary.greedy_error > 0).any()
+    return "policy_error" if noisy or not summary.converged.any() else "queries"

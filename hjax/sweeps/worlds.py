@@ -1,0 +1,96 @@
+"""The worlds of a sweep. World i depends on the seed and on i alone."""
+
+import functools
+import hashlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hjax.base.batching import Batched, batched, map_members
+from hjax.base.pytrees import pytree, static
+from hjax.models.generators import garnet, gridworld
+from hjax.models.mdp import MDP
+from hjax.solver.solve import solve
+from hjax.sweeps.settings import Settings
+
+KEY_KIND = "threefry2x32"
+
+
+class Worlds(NamedTuple):
+    """Shaped `[worlds, 1, 1]`, to broadcast against methods and noise seeds."""
+
+    mdp: MDP
+    v0: Any
+    optimal: Any
+    noise_keys: jax.Array
+
+
+@pytree
+class _Recipe:
+    model: str = static()
+    size: int = static()
+    actions: Any = static()
+    branching: Any = static()
+    noise_seeds: int = static()
+
+
+def digest(mdp: MDP) -> str:
+    """Names a user's model by its numbers. The discount is an axis, and so is left out."""
+    hashed = hashlib.sha256()
+    for leaf in jax.tree.leaves(mdp.with_discount(0.0)):
+        hashed.update(str(leaf.shape).encode() + np.asarray(leaf).tobytes())
+    return f"sha256:{hashed.hexdigest()[:16]}"
+
+
+def numbers(settings: Settings, own: MDP | None) -> int:
+    """Roughly the numbers on which the largest run works, with a grid's state counted as one."""
+    if own is not None:
+        return own.num_states + sum(leaf.size for leaf in jax.tree.leaves(own)) // 8
+    size = settings.size[-1]
+    if settings.actions and settings.branching:
+        return size + size * settings.actions * settings.branching // 4
+    return size**2
+
+
+def maker(settings: Settings, own: MDP | None) -> Any:
+    """A function of (size, discount, range of worlds) that remembers its last answer."""
+
+    @functools.lru_cache(maxsize=1)
+    def make(size: int, discount: float, indices: range) -> Worlds:
+        recipe = _Recipe(
+            settings.model, size, settings.actions, settings.branching, settings.noise_seeds
+        )
+        mdp, v0, noise_keys = map_members(
+            _draw,
+            recipe=Batched(recipe),
+            seed=batched(np.array(settings.seed)),
+            index=batched(np.array(indices)[:, None, None]),
+            discount=batched(np.array(discount)),
+        )
+        mdp = mdp if own is None else own.with_discount(discount)
+        optimal = np.asarray(solve(mdp, tol=0).values)
+        narrow = functools.partial(_in_dtype, dtype=settings.dtype)
+        keys = jax.random.wrap_key_data(noise_keys[:, :, 0], impl=KEY_KIND)
+        return Worlds(jax.tree.map(narrow, mdp), narrow(v0), optimal, keys)
+
+    return make
+
+
+def _in_dtype(array: Any, dtype: str) -> Any:
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    return np.asarray(array).astype(dtype if floating else array.dtype, copy=False)
+
+
+def _draw(recipe: _Recipe, seed: jax.Array, index: jax.Array, discount: jax.Array) -> Any:
+    key = jax.random.fold_in(jax.random.key(seed, impl=KEY_KIND), index)
+    model_key, start_key, noise_key = jax.random.split(key, 3)
+    mdp: MDP | None = None
+    if recipe.model == "grid":
+        mdp = gridworld(model_key, recipe.size, discount=discount)
+    elif recipe.model == "garnet":
+        mdp = garnet(model_key, recipe.size, recipe.actions, recipe.branching, discount=discount)
+    v0 = jax.random.normal(start_key, (mdp.num_states if mdp else recipe.size,))
+    noise_keys = jax.vmap(jax.random.fold_in, (None, 0))(noise_key, jnp.arange(recipe.noise_seeds))
+    return mdp, v0, jax.random.key_data(noise_keys)
