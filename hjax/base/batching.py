@@ -59,7 +59,7 @@ def map_members(
         results = _map_traced(function, shared, members)
     else:
         results = _map_blocks(function, shared, varying, shape, block_size)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf.reshape(shape + leaf.shape[1:])), results)
+    return jax.tree.map(lambda leaf: jax.device_put(leaf.reshape(shape + leaf.shape[1:])), results)
 
 
 @functools.cache
