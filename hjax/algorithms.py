@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from hjax.base import checks, counts
 from hjax.base.batching import Batched
 from hjax.base.pytrees import pytree, static
-from hjax.models.kernel import Chain, Kernel
+from hjax.models.chain import Chain
+from hjax.models.kernel import Kernel
 from hjax.models.mdp import broadcast_batch
 from hjax.operators import Lookahead, checked_lam, lambda_step
 

@@ -12,13 +12,16 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from hjax.base import checks, linear
 from hjax.base.batching import Batched, batched, map_members
+from hjax.base.implicit import fixed_point
 from hjax.base.pytrees import pytree
 from hjax.base.vectors import norm
-from hjax.models import probabilities
-from hjax.models.kernel import Chain, Kernel
+from hjax.models import rows
+from hjax.models.chain import Chain
+from hjax.models.kernel import Kernel
 from hjax.models.mdp import MDP, model_argument, values_argument
 
 
@@ -39,7 +42,12 @@ class Lookahead:
 
 def bellman(mdp: MDP, v: Any) -> jax.Array:
     """T v, the best one-step return."""
-    return lookahead(mdp, v, 1).root
+    return map_members(_bellman, mdp=model_argument(mdp), v=values_argument("v", v, mdp))
+
+
+def action_values(mdp: MDP, v: Any) -> jax.Array:
+    """r + γ P v, `[..., S, A]`; −inf where an action is not allowed."""
+    return map_members(_action_values, mdp=model_argument(mdp), v=values_argument("v", v, mdp))
 
 
 def lookahead(mdp: MDP, v: Any, h: Any) -> Lookahead:
@@ -54,7 +62,7 @@ def lookahead(mdp: MDP, v: Any, h: Any) -> Lookahead:
 
 def bellman_policy(mdp: MDP, policy: Any, v: Any) -> jax.Array:
     """T^π v = r^π + γ P^π v."""
-    return m_return(mdp, policy, v, 1)
+    return _under_policy(_bellman_policy, mdp, policy, v)
 
 
 def m_return(mdp: MDP, policy: Any, v: Any, m: Any) -> jax.Array:
@@ -109,7 +117,7 @@ def policy_argument(policy: Any, mdp: MDP) -> Batched:
         checks.require("policy", array, ok, f"must be an action from 0 to {actions - 1}")
         return batched(array.astype(np.int32), 1)
     if array.shape[-2:] == (states, actions):
-        probabilities.check_rows("policy", array)
+        rows.check_rows("policy", array)
         return batched(array.astype(mdp.dtype), 2)
     raise ValueError(
         f"policy must be integers of shape [..., {states}] or probabilities of shape "
@@ -124,11 +132,9 @@ def policy_chain(mdp: MDP, policy: jax.Array) -> tuple[Chain, jax.Array]:
         valid = ((policy >= 0) & (policy < mdp.num_actions)).all()
         chain = kernel.chain(jnp.clip(policy, 0, mdp.num_actions - 1))
     else:
-        weights, defect = probabilities.normalised(
-            policy[:, None], jnp.ones((len(policy), 1), bool)
-        )
-        valid = jnp.isfinite(defect)
-        chain = kernel.mixed_chain(weights[:, 0])
+        weights, defects = rows.normalised(policy)
+        valid = jnp.isfinite(defects).all()
+        chain = kernel.mixed_chain(weights)
     return chain, valid & kernel.is_valid() & jnp.isfinite(chain.rewards).all()
 
 
@@ -163,6 +169,16 @@ def _under_policy(
     return outcome.values
 
 
+def _bellman(mdp: MDP, v: jax.Array) -> jax.Array:
+    kernel = mdp.kernel()
+    return jnp.where(kernel.is_valid() & jnp.isfinite(v).all(), kernel.bellman(v), jnp.nan)
+
+
+def _action_values(mdp: MDP, v: jax.Array) -> jax.Array:
+    kernel = mdp.kernel()
+    return jnp.where(kernel.is_valid() & jnp.isfinite(v).all(), kernel.action_values(v), jnp.nan)
+
+
 def _lookahead(mdp: MDP, v: jax.Array, h: jax.Array) -> Lookahead:
     kernel = mdp.kernel()
     ahead = search(kernel, v, h)
@@ -171,16 +187,35 @@ def _lookahead(mdp: MDP, v: jax.Array, h: jax.Array) -> Lookahead:
     return Lookahead(ahead.policy.astype(jnp.int32), children, root)
 
 
+def _bellman_policy(mdp: MDP, policy: jax.Array, v: jax.Array) -> _Outcome:
+    chain, valid = policy_chain(mdp, policy)
+    return _outcome(chain, valid, chain.bellman(v))
+
+
 def _m_return(mdp: MDP, policy: jax.Array, v: jax.Array, m: jax.Array) -> _Outcome:
     chain, valid = policy_chain(mdp, policy)
     return _outcome(chain, valid & (m >= 1), chain.sweeps(v, m))
 
 
 def _lambda_return(mdp: MDP, policy: jax.Array, v: jax.Array, lam: jax.Array) -> _Outcome:
+    inputs = mdp, policy, v, lam
+    mdp, policy, v, lam = lax.stop_gradient(inputs)
     chain, valid = policy_chain(mdp, policy)
     valid &= (lam >= 0) & (lam <= 1)
     solved = lambda_step(chain, v, chain.bellman(v), jnp.where(valid, lam, 0))
-    return _outcome(chain, valid, solved.x, solved.finished)
+    return _outcome(chain, valid, fixed_point(_lambda_equation, inputs, solved.x), solved.finished)
+
+
+def _lambda_equation(inputs: Any, x: jax.Array) -> jax.Array:
+    """The λ-return of v is the x with x = T^π((1 − λ) v + λ x)."""
+    mdp, policy, v, lam = inputs
+    lam = lam.astype(x.dtype)
+    return policy_chain(mdp, policy)[0].bellman((1 - lam) * v + lam * x)
+
+
+def as_policy_values(mdp: MDP, policy: jax.Array, values: jax.Array) -> jax.Array:
+    """`values` of one model, with the derivatives of v^π."""
+    return fixed_point(_lambda_equation, (mdp, policy, values, jnp.ones(())), values)
 
 
 def _shifted_lambda_return(mdp: MDP, policy: jax.Array, v: jax.Array, lam: jax.Array) -> _Outcome:

@@ -18,11 +18,13 @@ MAX_PRODUCTS = 2**22
 _FIRST_ROUND = 64
 _TRIAL = 8
 _FAST_RATE = 0.85
+_DOUBLING_COST = 32  # In products: some ten passes of three gathers each.
 
 
 class Solved(NamedTuple):
     x: jax.Array
     products: jax.Array
+    residual: jax.Array  # Its max norm.
     finished: jax.Array  # False if the budget ran out first.
 
 
@@ -96,7 +98,7 @@ def solve(
     end = lax.while_loop(
         unfinished, one_round, State(jnp.zeros_like(b), b, size, target, *counters)
     )
-    return Solved(end.x + end.residual, end.products, ~(end.size > end.target))
+    return Solved(end.x + end.residual, end.products, end.size, ~(end.size > end.target))
 
 
 def _bicgstab(
@@ -135,9 +137,13 @@ def _bicgstab(
 
 
 def solve_by_doubling(
-    successors: jax.Array, b: jax.Array, rate: jax.Array, weights: jax.Array | None = None
+    successors: jax.Array, b: jax.Array, rate: jax.Array, budget: Any, weights: jax.Array | None
 ) -> Solved:
-    """Solves x = b + rate · weights · x[successors]. Each pass doubles the terms summed."""
+    """Solves x = b + rate · weights · x[successors]. Each pass doubles the terms summed.
+
+    It goes all the way, or, on a `budget` too small for that, not at all.
+    """
+    affordable = budget >= _DOUBLING_COST
 
     def double(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         x, jump, weights, factor, passes = carry
@@ -149,7 +155,8 @@ def solve_by_doubling(
         return x + factor * ahead, take(jump, jump), weights, next_factor, passes + 1
 
     def unfinished(carry: tuple[Any, ...]) -> jax.Array:
-        return (carry[3] > jnp.finfo(b.dtype).eps / 2) & (carry[4] < 64)
+        return affordable & (carry[3] > jnp.finfo(b.dtype).eps / 2) & (carry[4] < 64)
 
     x, *_, passes = lax.while_loop(unfinished, double, (b, successors, weights, rate, jnp.int32(0)))
-    return Solved(x, passes, jnp.bool_(True))
+    residual = jnp.where(affordable, 0, norm(b))
+    return Solved(x, passes, residual, jnp.asarray(affordable))

@@ -33,7 +33,8 @@ def pytree(cls: type[T]) -> type[T]:
     checks its arguments would refuse.
     """
     own = vars(cls)
-    dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in own)(cls)
+    shown = cls.__repr__ is object.__repr__
+    dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in own, repr=shown)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]

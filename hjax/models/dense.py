@@ -1,5 +1,6 @@
 """Models that store every transition probability."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 
 from hjax.base import linear
 from hjax.base.pytrees import pytree
-from hjax.models.kernel import Chain, Kernel, Rows, chosen
+from hjax.models.chain import Chain
+from hjax.models.kernel import Kernel, TableKernel, chosen, mixed_rewards
 from hjax.models.mdp import MDP
-from hjax.models.probabilities import normalised
+from hjax.models.rows import Rows, normalised
 
 # A GPU would otherwise multiply float32 at a lower precision than the certificate allows for.
 _EXACT = jax.lax.Precision.HIGHEST
@@ -22,16 +24,11 @@ class DenseMDP(MDP):
     Attributes:
         probabilities: `[..., S, A, S]`.
         rewards: `[..., S, A]`, −inf where an action is not allowed.
-        discount: `[...]`.
-        defect: `[...]`, as in `Rows`.
-        terms: `[...]`, the most non-zeros in a row: adding a zero never rounds.
     """
 
     probabilities: jax.Array
     rewards: jax.Array
-    discount: jax.Array
-    defect: jax.Array
-    terms: jax.Array
+    rows: Rows
 
     @property
     def num_states(self) -> int:
@@ -46,16 +43,18 @@ class DenseMDP(MDP):
 
 
 @jax.jit
-def dense_model(probabilities: Any, rewards: Any, discount: Any) -> DenseMDP:
+def dense_model(probabilities: Any, rewards: Any, discount: Any, reward_error: Any) -> DenseMDP:
     """The model of checked arrays that have one dtype and one batch shape."""
     probabilities, defect = normalised(probabilities, rewards > -jnp.inf)
+    # Adding a zero never rounds.
     terms = (probabilities > 0).sum(-1, dtype=jnp.int32).max((-2, -1))
-    return DenseMDP(probabilities, rewards, discount, defect, terms)
+    rows = Rows(terms, defect.max((-2, -1)), 0, reward_error)
+    return DenseMDP(discount, probabilities, rewards, rows.like(discount))
 
 
-class _DenseKernel(Kernel):
+class _DenseKernel(TableKernel):
     def __init__(self, mdp: DenseMDP) -> None:
-        super().__init__(mdp.rewards, mdp.discount, Rows(mdp.terms, mdp.defect))
+        super().__init__(mdp.rewards, mdp.discount, mdp.rows)
         self.probabilities = mdp.probabilities
 
     def expect(self, v: jax.Array) -> jax.Array:
@@ -67,18 +66,23 @@ class _DenseKernel(Kernel):
 
     def mixed_chain(self, weights: jax.Array) -> Chain:
         matrix = jnp.einsum("sa,sat->st", weights, self.probabilities, precision=_EXACT)
-        return _DenseChain(self, self.mixed_rewards(weights), matrix)
+        return _DenseChain(self, mixed_rewards(self.rewards, weights), matrix)
 
 
 class _DenseChain(Chain):
     def __init__(self, kernel: Kernel, rewards: jax.Array, matrix: jax.Array) -> None:
-        super().__init__(kernel, rewards, lambda v: jnp.dot(matrix, v, precision=_EXACT))
+        expect = functools.partial(jnp.dot, matrix, precision=_EXACT)
+        super().__init__(kernel.discount, kernel.rows, rewards, expect)
         self.matrix = matrix
 
     def shortcut(self, rate: jax.Array, anchor: jax.Array) -> linear.Shortcut:
-        def factorise(b: jax.Array, *_: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def factorise(b: jax.Array) -> jax.Array:
             identity = jnp.eye(len(b), dtype=b.dtype)
-            system = identity - rate * self.matrix + anchor * identity[0]
-            return jnp.linalg.solve(system, b), jnp.int32(len(b) // 8)  # Its cost in products.
+            return jnp.linalg.solve(identity - rate * self.matrix + anchor * identity[0], b)
 
-        return factorise
+        def if_affordable(b: jax.Array, _: Any, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:
+            cost = jnp.int32(len(b) // 8)  # In products.
+            affordable = allowed >= cost
+            return jax.lax.cond(affordable, factorise, jnp.zeros_like, b), affordable * cost
+
+        return if_affordable

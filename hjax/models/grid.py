@@ -11,10 +11,13 @@ from jax import lax
 
 from hjax.base import checks
 from hjax.base.pytrees import pytree
-from hjax.models.kernel import Chain, DeterministicChain, Kernel, Rows
+from hjax.models.chain import Chain, DeterministicChain
+from hjax.models.kernel import Choice, Kernel, TableKernel, first_best
 from hjax.models.mdp import MDP, broadcast_batch, checked_discount
+from hjax.models.rows import Rows
 
 ACTIONS = UP, DOWN, RIGHT, LEFT, STAY = range(5)
+ACTION_NAMES = ("up", "down", "right", "left", "stay")
 Neighbours = list[jax.Array]  # The values one move away, `[S]` for each action.
 
 
@@ -31,7 +34,6 @@ class GridMDP(MDP):
     """
 
     rewards: jax.Array
-    discount: jax.Array
 
     def __init__(self, rewards: Any, discount: Any) -> None:
         rewards = checks.real_array("rewards", rewards)
@@ -54,6 +56,14 @@ class GridMDP(MDP):
     def num_actions(self) -> int:
         return len(ACTIONS)
 
+    @property
+    def action_labels(self) -> tuple[str, ...]:
+        return ACTION_NAMES
+
+    @property
+    def family(self) -> str:
+        return "{} by {} grid".format(*self.rewards.shape[-2:])
+
     def kernel(self) -> Kernel:
         return _GridKernel(self)
 
@@ -63,7 +73,7 @@ def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.where(a > b, a, b)
 
 
-class _GridKernel(Kernel):
+class _GridKernel(TableKernel):
     """Keeps values between two rows of −inf, so that all neighbours are contiguous slices."""
 
     policy_dtype = jnp.int8
@@ -74,6 +84,8 @@ class _GridKernel(Kernel):
         self.cell_rewards = mdp.rewards.ravel()
         table = jnp.broadcast_to(self.cell_rewards[:, None], (self.states, len(ACTIONS)))
         super().__init__(table, mdp.discount, Rows(terms=0))
+        # In two such searches, values cross a small grid.
+        self.depth = min(max((rows + self.cols) // 2, 8), 64)
         self.offsets = (-self.cols, self.cols, 1, -1, 0)
         row, col = jnp.arange(rows)[:, None], jnp.arange(self.cols)
         borders = (row == 0, row == rows - 1, col == self.cols - 1, col == 0)
@@ -138,12 +150,9 @@ class _GridKernel(Kernel):
     def sweeps(self, v: jax.Array, count: jax.Array) -> jax.Array:
         return self.repeat(lambda near: self.best_of(self.bounce(near, RIGHT, LEFT)), v, count)
 
-    def greedy(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def greedy(self, v: jax.Array) -> Choice:
         near = self.moves(v)
-        best, *others = (self.cell_rewards + self.discount * x for x in near)
-        policy = jnp.zeros(self.states, jnp.int8)
-        for action, q in enumerate(others, start=1):
-            policy, best = jnp.where(q > best, action, policy), _larger(q, best)
+        policy, _ = first_best([self.cell_rewards + self.discount * x for x in near], jnp.int8)
         return policy, self.best_of(near)
 
     def chain(self, policy: jax.Array) -> Chain:
@@ -164,7 +173,7 @@ class _GridChain(DeterministicChain):
         self.moves = jnp.where((grid.borders >> policy) & 1, STAY, policy)
         offsets = _pick(self.moves, np.array(grid.offsets, np.int32))
         successors = jnp.arange(grid.states, dtype=jnp.int32) + offsets
-        super().__init__(grid, grid.cell_rewards, successors)
+        super().__init__(grid.discount, grid.rows, grid.cell_rewards, successors)
 
     def sweeps(self, v: jax.Array, count: jax.Array) -> jax.Array:
         def sweep(near: Neighbours) -> jax.Array:

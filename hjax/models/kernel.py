@@ -1,150 +1,117 @@
 """The computations on one model, which operators and algorithms are written against.
 
-A kind of model supplies `Kernel.expect` and `Kernel.chain`. The rest has defaults, which it
-overrides where its structure allows something faster.
+A kind of model that stores a table of rewards supplies `TableKernel.expect` and `Kernel.chain`.
+The rest has defaults, which it overrides where its structure allows something faster.
 """
 
 import abc
-import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hjax.base import linear
 from hjax.base.vectors import take
+from hjax.models.chain import Chain
+from hjax.models.rows import Rows
 
-
-class Rows(NamedTuple):
-    """What the certificate must know about the rows of P."""
-
-    terms: Any  # The most additions through which a term of P·v passes.
-    defect: Any = 0.0  # The most by which a row misses 1 through rounding; NaN if one is invalid.
-    ending: Any = 0.0  # The largest probability that a step ends the episode.
-
-
-class Chain:
-    """A model under a fixed policy: rewards r^π `[S]` and the product v ↦ P^π v."""
-
-    def __init__(
-        self, kernel: "Kernel", rewards: jax.Array, expect: Callable[[jax.Array], jax.Array]
-    ) -> None:
-        self.discount = kernel.discount
-        self.can_end = kernel.rows.ending > 0
-        self.rewards = rewards
-        self.expect = expect
-
-    def with_rewards(self, rewards: jax.Array) -> Self:
-        changed = copy.copy(self)
-        changed.rewards = rewards
-        return changed
-
-    def bellman(self, v: jax.Array) -> jax.Array:
-        return self.rewards + self.discount * self.expect(v)
-
-    def sweeps(self, v: jax.Array, count: jax.Array) -> jax.Array:
-        """(T^π)^count v."""
-        return lax.fori_loop(0, count, lambda _, v: self.bellman(v), v)
-
-    def solve(self, b: jax.Array, rate: jax.Array, atol: Any, budget: Any) -> linear.Solved:
-        """(I − rate·P^π)⁻¹ b, up to a residual of `atol` or `budget` products."""
-        # Where rows sum to 1, constants decay slowest of all. Working relative to the first state
-        # removes that mode, and it is added back in closed form.
-        anchor = jnp.where(self.can_end, 0, rate)
-        solved = linear.solve(
-            lambda y: rate * self.expect(y) - anchor * y[0],
-            b,
-            atol,
-            budget,
-            self.shortcut(rate, anchor),
-        )
-        return solved._replace(x=solved.x + anchor / (1 - rate) * solved.x[0])
-
-    def shortcut(self, rate: jax.Array, anchor: jax.Array) -> linear.Shortcut | None:
-        """A better way than BiCGSTAB to solve y = b + rate·P^π y − anchor·y[0], if there is one."""
-        return None
-
-
-class DeterministicChain(Chain):
-    """A chain that moves to `successors` `[S]`, with probability `weights` if it can end."""
-
-    def __init__(
-        self,
-        kernel: "Kernel",
-        rewards: jax.Array,
-        successors: jax.Array,
-        weights: jax.Array | None = None,
-    ) -> None:
-        scale = 1 if weights is None else weights
-        super().__init__(kernel, rewards, lambda v: scale * take(v, successors))
-        self.successors = successors
-        self.weights = weights
-
-    def solve(self, b: jax.Array, rate: jax.Array, atol: Any, budget: Any) -> linear.Solved:
-        return linear.solve_by_doubling(self.successors, b, rate, self.weights)
+Choice = tuple[jax.Array, jax.Array]  # A policy π, and T^π v.
+_FEW_ACTIONS = 16
 
 
 class Kernel(abc.ABC):
     """One model, without batch axes. Values are `[S]`; a policy is `[S]` of any integer type."""
 
     policy_dtype: Any = jnp.int32
+    depth = 1  # The least lookahead worth making. More than 1 where `sweeps` is very cheap.
 
-    def __init__(self, rewards: jax.Array, discount: jax.Array, rows: Rows) -> None:
-        self.rewards = rewards
+    def __init__(self, discount: jax.Array, rows: Rows) -> None:
         self.discount = discount
         self.rows = rows
 
     @abc.abstractmethod
-    def expect(self, v: jax.Array) -> jax.Array:
-        """The expected next value of each state and action, `[S, A]`."""
+    def action_values(self, v: jax.Array) -> jax.Array:
+        """r + γ P v, `[S, A]`."""
 
     @abc.abstractmethod
     def chain(self, policy: jax.Array) -> Chain:
         """The chain of a deterministic policy. Its reward is −inf where that is not allowed."""
 
+    @abc.abstractmethod
     def mixed_chain(self, weights: jax.Array) -> Chain:
         """The chain of a stochastic policy `[S, A]`."""
-        return Chain(self, self.mixed_rewards(weights), lambda v: (weights * self.expect(v)).sum(1))
 
-    def mixed_rewards(self, weights: jax.Array) -> jax.Array:
-        barred = self.rewards == -jnp.inf
-        mean = (weights * jnp.where(barred, 0, self.rewards)).sum(1)
-        return jnp.where((barred & (weights > 0)).any(1), -jnp.inf, mean)
-
+    @abc.abstractmethod
     def pairs(self) -> Any:
         """The number of allowed state-action pairs."""
-        return (self.rewards > -jnp.inf).sum(dtype=jnp.uint32)
 
-    def rewards_are_valid(self) -> jax.Array:
-        return (self.rewards < jnp.inf).all() & (self.rewards > -jnp.inf).any(1).all()
+    def chain_of(self, rewards: jax.Array, expect: Callable[[jax.Array], jax.Array]) -> Chain:
+        return Chain(self.discount, self.rows, rewards, expect)
+
+    def rewards_are_valid(self) -> Any:
+        """Needed only of kinds whose `Rows.defect` does not cover their rewards."""
+        return True
 
     def is_valid(self) -> jax.Array:
         """False if the model was made of traced values that a constructor would have refused."""
         discounts = (self.discount >= 0) & (self.discount < 1)
         return discounts & jnp.isfinite(self.rows.defect) & self.rewards_are_valid()
 
-    def action_values(self, v: jax.Array) -> jax.Array:
-        return self.rewards + self.discount * self.expect(v)
-
     def bellman(self, v: jax.Array) -> jax.Array:
-        return self.action_values(v).max(1)
+        return self.greedy(v)[1]
 
     def sweeps(self, v: jax.Array, count: jax.Array) -> jax.Array:
         """T^count v."""
         return lax.fori_loop(0, count, lambda _, v: self.bellman(v), v)
 
-    def greedy(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def greedy(self, v: jax.Array) -> Choice:
         """The greedy policy, with ties to the lowest action, and T v."""
         return best_actions(self.action_values(v))
 
-    def near_greedy(
-        self, v: jax.Array, delta: jax.Array, draws: jax.Array | None
-    ) -> tuple[jax.Array, jax.Array]:
+    def myopic(self) -> Choice | None:
+        """`greedy` for v = 0, if that is known without reading the transitions."""
+        return None
+
+    def near_greedy(self, v: jax.Array, delta: jax.Array, draws: jax.Array | None) -> Choice:
         """A policy π within `delta` of greedy, and T^π v. See `near_best_actions`."""
         policy, values = near_best_actions(self.action_values(v), delta, draws)
         return policy.astype(self.policy_dtype), values
+
+
+class TableKernel(Kernel):
+    """A kernel with rewards `[S, A]`."""
+
+    def __init__(self, rewards: jax.Array, discount: jax.Array, rows: Rows) -> None:
+        super().__init__(discount, rows)
+        self.rewards = rewards
+
+    @abc.abstractmethod
+    def expect(self, v: jax.Array) -> jax.Array:
+        """The expected next value of each state and action, `[S, A]`."""
+
+    def action_values(self, v: jax.Array) -> jax.Array:
+        return self.rewards + self.discount * self.expect(v)
+
+    def myopic(self) -> Choice | None:
+        return best_actions(self.rewards) if self.depth == 1 else None
+
+    def mixed_chain(self, weights: jax.Array) -> Chain:
+        rewards = mixed_rewards(self.rewards, weights)
+        return self.chain_of(rewards, lambda v: (weights * self.expect(v)).sum(1))
+
+    def pairs(self) -> Any:
+        return (self.rewards > -jnp.inf).sum(dtype=jnp.uint32)
+
+    def rewards_are_valid(self) -> jax.Array:
+        return (self.rewards < jnp.inf).all() & (self.rewards > -jnp.inf).any(1).all()
+
+
+def mixed_rewards(rewards: jax.Array, weights: jax.Array) -> jax.Array:
+    """The mean over the last axis; −inf if an action that is not allowed has weight."""
+    barred = rewards == -jnp.inf
+    mean = (weights * jnp.where(barred, 0, rewards)).sum(-1)
+    return jnp.where((barred & (weights > 0)).any(-1), -jnp.inf, mean)
 
 
 def chosen(table: jax.Array, policy: jax.Array) -> jax.Array:
@@ -154,15 +121,28 @@ def chosen(table: jax.Array, policy: jax.Array) -> jax.Array:
     return take(table.reshape(states * actions, *table.shape[2:]), pairs)
 
 
-def best_actions(q: jax.Array) -> tuple[jax.Array, jax.Array]:
+def first_best(options: list[jax.Array], dtype: Any) -> Choice:
+    """The index of the first largest of some vectors, elementwise, and its value."""
+    policy, best = jnp.zeros(len(options[0]), dtype), options[0]
+    for action, q in enumerate(options[1:], start=1):
+        policy, best = jnp.where(q > best, action, policy), jnp.where(q > best, q, best)
+    return policy, best
+
+
+def best_actions(q: jax.Array) -> Choice:
     """The first best action of each row of `q`, and its value."""
+    if q.shape[1] <= _FEW_ACTIONS:  # XLA does not vectorise a reduction over a short axis.
+        return first_best(list(q.T), jnp.int32)
     policy = lax.argmax(q, 1, jnp.int32)
     return policy, chosen(q, policy)
 
 
-def near_best_actions(
-    q: jax.Array, delta: jax.Array, draws: jax.Array | None
-) -> tuple[jax.Array, jax.Array]:
+def drawn_rank(draws: jax.Array, count: jax.Array) -> jax.Array:
+    """A number from 1 to `count` for each uniform draw."""
+    return jnp.minimum(jnp.floor(draws * count).astype(count.dtype) + 1, count)
+
+
+def near_best_actions(q: jax.Array, delta: jax.Array, draws: jax.Array | None) -> Choice:
     """An action within `delta` of the best in each row of `q`, and its value.
 
     Uniform `draws` `[S]` pick among those actions with equal chances; without them the worst is
@@ -173,9 +153,7 @@ def near_best_actions(
     if draws is None:
         scores = jnp.where(near, -q, -jnp.inf)
     else:
-        rank = near.cumsum(1)
-        scores = near & (
-            rank >= jnp.minimum(jnp.floor(draws * rank[:, -1]) + 1, rank[:, -1])[:, None]
-        )
+        rank = near.cumsum(1, dtype=jnp.int32)
+        scores = near & (rank >= drawn_rank(draws, rank[:, -1])[:, None])
     policy = jnp.where(delta > 0, lax.argmax(scores, 1, jnp.int32), best)
     return policy, chosen(q, policy)

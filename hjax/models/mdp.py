@@ -10,14 +10,23 @@ import numpy as np
 from hjax.base import checks
 from hjax.base.batching import Batched
 from hjax.base.checks import Shape
-from hjax.base.pytrees import replace
+from hjax.base.pytrees import pytree, replace, static
 from hjax.models.kernel import Kernel
+from hjax.models.labels import Labels
+
+UNLABELLED = Labels()
+REWARD_RULE = "must be finite, or -inf for an action that is not allowed"
 
 
+@pytree
 class MDP(abc.ABC):
-    """A finite discounted MDP, or a batch of them: every leaf begins with `batch_shape`."""
+    """A finite discounted MDP, or a batch of them: every leaf begins with `batch_shape`.
+
+    How a model stores its transitions is internal, and so is `labels`.
+    """
 
     discount: jax.Array
+    labels: Labels = static(default=UNLABELLED, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -35,6 +44,22 @@ class MDP(abc.ABC):
     def dtype(self) -> np.dtype:
         return self.discount.dtype
 
+    @property
+    def state_labels(self) -> tuple[str, ...]:
+        """The states' names in the file that the model came from, or else their numbers."""
+        return self.labels.states or tuple(map(str, range(self.num_states)))
+
+    @property
+    def action_labels(self) -> tuple[str, ...]:
+        return self.labels.actions or tuple(map(str, range(self.num_actions)))
+
+    def __repr__(self) -> str:
+        if not hasattr(self.discount, "shape"):  # JAX has filled the tree with placeholders.
+            return super().__repr__()
+        last = f"batch {self.batch_shape}" if self.batch_shape else f"discount {self.discount}"
+        sizes = f"{self.num_states:,} states, {self.num_actions:,} actions"
+        return f"<{type(self).__name__}: {sizes}, {self.dtype}, {last}>"
+
     def with_discount(self, discount: Any) -> Self:
         """The same model with another discount: a scalar, or one for each member."""
         discount = checked_discount(discount, self.dtype)
@@ -42,6 +67,11 @@ class MDP(abc.ABC):
             raise ValueError(f"discount must have shape {self.batch_shape}, got {discount.shape}")
         discount = checks.namespace(discount).broadcast_to(discount, self.batch_shape)
         return replace(self, discount=jnp.asarray(discount))
+
+    @property
+    def family(self) -> str:
+        """Names the models with which this one can be stacked. Internal, like `kernel`."""
+        return "model"
 
     @abc.abstractmethod
     def kernel(self) -> Kernel:
@@ -55,7 +85,8 @@ def model_argument(mdp: Any) -> Batched:
         )
     if mdp.dtype != jax.dtypes.canonicalize_dtype(mdp.dtype):
         raise ValueError("mdp is float64, but JAX's x64 setting has since been turned off")
-    return Batched(mdp, mdp.batch_shape)
+    # Models that differ in their labels share one compilation.
+    return Batched(replace(mdp, labels=UNLABELLED), mdp.batch_shape)
 
 
 def values_argument(name: str, values: Any, mdp: MDP) -> Batched:
@@ -90,8 +121,7 @@ def checked_rewards(name: str, rewards: Any, dtype: np.dtype) -> Any:
     """Rewards `[..., S, A]` with at least one allowed action in every state."""
     if 0 in rewards.shape[-2:]:
         raise ValueError(f"{name} must have at least one state and one action, got {rewards.shape}")
-    rule = "must be finite, or -inf for an action that is not allowed"
-    checks.require(name, rewards, rewards < np.inf, rule)
+    checks.require(name, rewards, rewards < np.inf, REWARD_RULE)
     index = checks.first_false((rewards > -np.inf).any(-1))
     if index is not None:
         raise ValueError(

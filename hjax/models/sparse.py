@@ -1,17 +1,22 @@
 """Models that list the same number of successors for every state and action."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from hjax.base import checks
-from hjax.base.pytrees import pytree
+from hjax.base import checks, devices
+from hjax.base.pytrees import pytree, replace
 from hjax.base.vectors import take
-from hjax.models.kernel import Chain, DeterministicChain, Kernel, Rows, chosen
+from hjax.models.chain import Chain, DeterministicChain
+from hjax.models.kernel import Kernel, TableKernel, chosen
 from hjax.models.mdp import MDP, broadcast_batch, checked_discount, checked_rewards
-from hjax.models.probabilities import check_rows, normalised
+from hjax.models.rows import Rows, check_rows, normalised
+
+_MOST_UNROLLED = 48
 
 
 @pytree
@@ -22,17 +27,12 @@ class SparseMDP(MDP):
         successors: `[..., S, A, K]`.
         probabilities: `[..., S, A, K]`. What a row lacks of 1 is the chance that the episode ends.
         rewards: `[..., S, A]`, −inf where an action is not allowed.
-        discount: `[...]`.
-        defect: `[...]`, as in `Rows`.
-        ending: `[...]`, as in `Rows`.
     """
 
     successors: jax.Array
     probabilities: jax.Array
     rewards: jax.Array
-    discount: jax.Array
-    defect: jax.Array
-    ending: jax.Array
+    rows: Rows
 
     @property
     def num_states(self) -> int:
@@ -44,6 +44,14 @@ class SparseMDP(MDP):
 
     def kernel(self) -> Kernel:
         return _SparseKernel(self)
+
+
+def with_reward_error(mdp: Any, error: Any) -> MDP:
+    """A model that stores its `Rows`, after its rewards were averaged over transitions."""
+    rows = mdp.rows._replace(
+        reward_error=lax.stop_gradient(error) if checks.is_traced(error) else error
+    )
+    return replace(mdp, rows=jax.device_put(rows.like(mdp.discount)))
 
 
 def from_successors(successors: Any, probabilities: Any, rewards: Any, discount: Any) -> MDP:
@@ -98,28 +106,35 @@ def _sparse_model(successors: Any, probabilities: Any, rewards: Any, discount: A
     valid = _inside(successors, probabilities, allowed).all((-3, -2, -1))
     probabilities, defect = normalised(probabilities, allowed)
     successors = jnp.clip(successors.astype(jnp.int32), 0, rewards.shape[-2] - 1)
-    defect = jnp.where(valid, defect, jnp.nan)
-    return SparseMDP(successors, probabilities, rewards, discount, defect, jnp.zeros_like(defect))
+    rows = Rows(successors.shape[-1], jnp.where(valid, defect.max((-2, -1)), jnp.nan))
+    return SparseMDP(discount, successors, probabilities, rewards, rows.like(discount))
 
 
-def _expect(successors: jax.Array, probabilities: jax.Array, v: jax.Array) -> jax.Array:
-    return (probabilities * take(v, successors)).sum(-1)
+def expected(successors: jax.Array, probabilities: jax.Array, v: jax.Array) -> jax.Array:
+    """The mean of `v` over each row `[..., K]` of successors."""
+    width = successors.shape[-1]
+    if width > _MOST_UNROLLED or not devices.on_cpu():
+        return (probabilities * take(v, successors)).sum(-1)
+    # Written out, the sum is one loop with no temporary. The barrier keeps XLA from fusing it
+    # into a reduction that follows, which makes it several times slower.
+    terms = (probabilities[..., k] * take(v, successors[..., k]) for k in range(width))
+    return lax.optimization_barrier(functools.reduce(jnp.add, terms))
 
 
-class _SparseKernel(Kernel):
+class _SparseKernel(TableKernel):
     def __init__(self, mdp: SparseMDP) -> None:
-        rows = Rows(mdp.successors.shape[-1], mdp.defect, mdp.ending)
-        super().__init__(mdp.rewards, mdp.discount, rows)
+        super().__init__(mdp.rewards, mdp.discount, mdp.rows)
         self.successors = mdp.successors
         self.probabilities = mdp.probabilities
 
     def expect(self, v: jax.Array) -> jax.Array:
-        return _expect(self.successors, self.probabilities, v)
+        return expected(self.successors, self.probabilities, v)
 
     def chain(self, policy: jax.Array) -> Chain:
         rewards = chosen(self.rewards, policy)
         successors = chosen(self.successors, policy)
         probabilities = chosen(self.probabilities, policy)
         if successors.shape[1] == 1:
-            return DeterministicChain(self, rewards, successors[:, 0], probabilities[:, 0])
-        return Chain(self, rewards, lambda v: _expect(successors, probabilities, v))
+            only = successors[:, 0], probabilities[:, 0]
+            return DeterministicChain(self.discount, self.rows, rewards, *only)
+        return self.chain_of(rewards, lambda v: expected(successors, probabilities, v))

@@ -76,6 +76,10 @@ def iterations_argument(max_iterations: Any, default: int = DEFAULT_MAX_ITERATIO
     return batched(checks.whole_numbers("max_iterations", limit, 0))
 
 
+def slots_argument(trace: Any) -> int:
+    return 0 if trace is None else checks.size("trace", trace, least=2)
+
+
 def conclude(
     progress: Progress,
     values: jax.Array,

@@ -5,33 +5,36 @@ import jax.numpy as jnp
 
 from hjax.base import counts
 from hjax.base.pytrees import pytree
+from hjax.solver.driver import Progress
 from hjax.solver.solution import Trace
+
+_UNUSED = Trace(-1, jnp.nan, jnp.nan)  # type: ignore[arg-type]
 
 
 @pytree
 class Recorder:
-    """Slot i holds iteration i·stride. When the slots are full, every second one is dropped."""
+    """Slot i holds entry i·stride. When the slots are full, every second one is dropped."""
 
-    errors: jax.Array
+    trace: Trace
+    entries: jax.Array
     stride: jax.Array
 
     @staticmethod
     def empty(slots: int, dtype: jnp.dtype) -> "Recorder":
-        return Recorder(jnp.full(slots, jnp.nan, dtype), jnp.int32(1))
+        types = Trace(jnp.int32, float, dtype)  # type: ignore[arg-type]
+        trace = jax.tree.map(lambda x, kind: jnp.full(slots, x, kind), _UNUSED, types)
+        return Recorder(trace, jnp.int32(0), jnp.int32(1))
 
-    def record(self, iteration: jax.Array, error: jax.Array) -> "Recorder":
-        """An iteration between two strides holds the next slot until a later one replaces it."""
-        slots = len(self.errors)
-        full = iteration > (slots - 1) * self.stride
-        kept = self.errors[::2]
-        thinned = jnp.pad(kept, (0, slots - len(kept)), constant_values=jnp.nan)
-        errors, stride = jnp.where(full, thinned, self.errors), self.stride << full
-        here = jnp.arange(slots) == -(-iteration // stride)
-        return Recorder(jnp.where(here, error, errors), stride)
+    def record(self, progress: Progress, error: jax.Array) -> "Recorder":
+        """An entry between two strides holds the next slot until a later one replaces it."""
+        slots = len(self.trace.errors)
+        full = self.entries > (slots - 1) * self.stride
+        stride = self.stride << full
+        here = jnp.arange(slots) == -(-self.entries // stride)
 
-    def trace(self, last: jax.Array, queries_each: jax.Array) -> Trace:
-        planned = jnp.arange(len(self.errors), dtype=jnp.int32) * self.stride
-        used = planned - self.stride < last
-        iterations = jnp.where(used, jnp.minimum(planned, last), -1)
-        queries = iterations * counts.to_number(queries_each).astype(float)
-        return Trace(iterations, jnp.where(used, queries, jnp.nan), self.errors)
+        def update(column: jax.Array, unused: float, value: jax.Array) -> jax.Array:
+            thinned = jnp.pad(column[::2], (0, slots // 2), constant_values=unused)
+            return jnp.where(here, value.astype(column.dtype), jnp.where(full, thinned, column))
+
+        entry = Trace(progress.iterations, counts.to_number(progress.queries), error)
+        return Recorder(jax.tree.map(update, self.trace, _UNUSED, entry), self.entries + 1, stride)

@@ -61,7 +61,7 @@ def run(
     mode = _Mode(
         stops_at_reference=reference is not None or tol is not None or not limited,
         limited=limited,
-        slots=0 if trace is None else checks.size("trace", trace, least=2),
+        slots=driver.slots_argument(trace),
     )
     ceiling = checks.INT32_MAX if limited else driver.DEFAULT_MAX_ITERATIONS
     arguments = {
@@ -140,7 +140,7 @@ def _run(
         latest, finished = advance(kernel, algorithm, noise, last.values, progress.iterations)
         error = norm(latest.values - origin)
         progress = judge(progress.after(error, queries), error, finished)
-        return (latest, recorder and recorder.record(progress.iterations, error)), progress
+        return (latest, recorder and recorder.record(progress, error)), progress
 
     valid = kernel.is_valid() & algorithm.is_valid() & noise.is_valid() & (target >= 0)
     valid &= (max_iterations >= 0) & (max_queries is None or max_queries.valid)
@@ -149,7 +149,7 @@ def _run(
     start = start.judged((~valid, Status.INVALID_INPUT))
     recorder = None
     if mode.slots:
-        recorder = Recorder.empty(mode.slots, v0.dtype).record(start.iterations, error)
+        recorder = Recorder.empty(mode.slots, v0.dtype).record(start, error)
     first = Step(v0, jnp.zeros(len(v0), kernel.policy_dtype))
     (last, recorder), end = driver.drive(iterate, (first, recorder), start)
 
@@ -159,5 +159,5 @@ def _run(
         last.values,
         jnp.where(end.iterations == 0, greedy, last.policy),
         certify(kernel, last.values, stepped).bound_for(last.values, stepped),
-        recorder and recorder.trace(end.iterations, queries),
+        recorder and recorder.trace,
     )

@@ -53,7 +53,8 @@ class Trace:
     Attributes:
         iterations: `[..., N]`; −1 in unused slots.
         queries: `[..., N]`, as floats; NaN in unused slots.
-        errors: `[..., N]`, the distance from the reference; NaN in unused slots.
+        errors: `[..., N]`, from `run` the distance to the reference, and from `solve` the error
+            bound; NaN in unused slots.
     """
 
     iterations: jax.Array
@@ -72,7 +73,7 @@ class Solution:
             or not the member converged.
         status: `[...]`, a `Status` as an integer.
         iterations: `[...]`.
-        trace: The `Trace`, if `run` was asked for one.
+        trace: The `Trace`, if one was asked for.
     """
 
     values: jax.Array

@@ -7,14 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hjax.algorithms import Algorithm, algorithm_argument, h_pi
-from hjax.base.batching import map_members
+from hjax.algorithms import Algorithm, algorithm_argument
+from hjax.base.batching import Batched, map_members
+from hjax.base.pytrees import pytree, replace, static
 from hjax.models.kernel import Kernel
 from hjax.models.mdp import MDP, model_argument, values_argument
-from hjax.operators import Lookahead, search
+from hjax.operators import Lookahead, as_policy_values, search
 from hjax.solver import driver
 from hjax.solver.driver import Progress
+from hjax.solver.recorder import Recorder
 from hjax.solver.solution import Solution, Status
+from hjax.solver.strategies import Adaptive, Fixed, Situation
 from hjax.theory.certificate import Certificate, certify
 
 _PATIENCE_AT_FLOOR = 20
@@ -27,19 +30,23 @@ def solve(
     tol: Any = None,
     v0: Any = None,
     max_iterations: Any = None,
+    trace: int | None = None,
     block_size: int | None = None,
 ) -> Solution:
     """Finds v* and an optimal policy, with a proven bound on the error.
 
-    The policy loses at most twice `error_bound`. Every argument may have batch axes, which
-    broadcast, and each member stops on its own.
+    The policy loses at most twice `error_bound`. Every argument but `trace` and `block_size` may
+    have batch axes, which broadcast, and each member stops on its own. The values can be
+    differentiated with respect to the model, as those of the returned policy.
 
     Args:
         mdp: The model.
-        algorithm: From `hm_pi`, `hlambda_pi` or `h_pi`. By default a fast one is chosen.
+        algorithm: From `hm_pi`, `hlambda_pi` or `h_pi`. By default, the depth and the
+            evaluation adapt to the model and its residuals.
         tol: The error bound to reach. By default 1e-7, or what the dtype can reach if that is more.
         v0: `[..., S]`, the values to start from; zeros by default.
         max_iterations: A million by default. With 0, `v0` itself is returned with its bound.
+        trace: A number of slots, at least 2, in which to record the error bound against queries.
         block_size: Members to hand to a device at a time. It never changes the results on a CPU.
     """
     model = model_argument(mdp)
@@ -47,46 +54,78 @@ def solve(
         _solve,
         block_size=block_size,
         mdp=model,
-        algorithm=algorithm_argument(h_pi(4) if algorithm is None else algorithm),
+        algorithm=Batched(None) if algorithm is None else algorithm_argument(algorithm),
+        mode=Batched(_Mode(driver.slots_argument(trace))),
         tol=driver.tol_argument(tol),
         v0=values_argument("v0", np.zeros(mdp.num_states, mdp.dtype) if v0 is None else v0, mdp),
         max_iterations=driver.iterations_argument(max_iterations),
     )
 
 
+@pytree
+class _Mode:
+    slots: int = static()
+
+
 class _State(NamedTuple):
     v: jax.Array  # Once the loop has ended, the T v that was certified.
     policy: jax.Array
     certificate: Certificate
+    strategy: Fixed | Adaptive
+    recorder: Recorder | None
 
 
-def _solve(
-    mdp: MDP, algorithm: Algorithm, tol: jax.Array | None, v0: jax.Array, max_iterations: jax.Array
+def _solve(mdp: MDP, mode: _Mode, **arguments: Any) -> Solution:
+    solution = _iterate(lax.stop_gradient(mdp).kernel(), mode, **lax.stop_gradient(arguments))
+    return replace(solution, values=as_policy_values(mdp, solution.policy, solution.values))
+
+
+def _iterate(
+    kernel: Kernel,
+    mode: _Mode,
+    algorithm: Algorithm | None,
+    tol: jax.Array | None,
+    v0: jax.Array,
+    max_iterations: jax.Array,
 ) -> Solution:
-    kernel = mdp.kernel()
-    queries = algorithm.queries(kernel, len(v0))
-    only_certify = max_iterations == 0
+    only_certify, from_zero = max_iterations == 0, ~v0.any()
+    myopic = kernel.myopic()
+
+    def look_ahead(v: jax.Array, h: jax.Array, first: jax.Array) -> Lookahead:
+        if myopic is None:
+            return search(kernel, v, h)
+        known = Lookahead(myopic[0], v, myopic[1])
+        return lax.cond(first & from_zero & (h == 1), lambda: known, lambda: search(kernel, v, h))
 
     def iterate(state: _State, progress: Progress) -> tuple[_State, Progress]:
-        ahead = search(kernel, state.v, jnp.where(only_certify, 1, algorithm.h))
+        h = jnp.where(only_certify, 1, state.strategy.h)
+        ahead = look_ahead(state.v, h, progress.iterations == 0)
         certificate = certify(kernel, ahead.children, ahead.root)
-        progress = progress.after(certificate.bound, queries)
+        progress = progress.after(certificate.bound, state.strategy.queries(kernel, len(v0)))
         progress = _judge(kernel, progress, certificate, tol, max_iterations)
-        v, finished = lax.cond(
+        enough = (_target(tol, certificate) - certificate.rounding) * (1 - kernel.discount)
+        now = Situation(certificate.residual, enough, progress.idle)
+        v, finished, strategy = lax.cond(
             progress.status == driver.RUNNING,
-            lambda: _evaluate(kernel, algorithm, state.v, ahead, certificate),
-            lambda: (ahead.root, True),
+            lambda: _evaluate(kernel, state, ahead, certificate, now),
+            lambda: (ahead.root, True, state.strategy),
         )
-        state = _State(jnp.where(finished, v, ahead.root), ahead.policy, certificate)
+        recorder = state.recorder and state.recorder.record(progress, certificate.bound)
+        v = jnp.where(finished, v, ahead.root)
+        state = _State(v, ahead.policy, certificate, strategy, recorder)
         return state, progress.judged((~finished, Status.STALLED))
 
-    valid = kernel.is_valid() & algorithm.is_valid() & jnp.isfinite(v0).all()
+    valid = kernel.is_valid() & (algorithm is None or algorithm.is_valid()) & jnp.isfinite(v0).all()
     valid &= (max_iterations >= 0) & (tol is None or tol >= 0)
-    blank = Certificate(*[jnp.zeros((), v0.dtype)] * len(Certificate._fields))
-    start = driver.begin(v0.dtype).judged((~valid, Status.INVALID_INPUT))
-    (stepped, policy, certificate), end = driver.drive(
-        iterate, _State(v0, jnp.zeros(len(v0), kernel.policy_dtype), blank), start
+    first = _State(
+        v0,
+        jnp.zeros(len(v0), kernel.policy_dtype),
+        Certificate(*[jnp.zeros((), v0.dtype)] * len(Certificate._fields)),
+        Adaptive.start(kernel) if algorithm is None else Fixed(algorithm),
+        Recorder.empty(mode.slots, v0.dtype) if mode.slots else None,
     )
+    start = driver.begin(v0.dtype).judged((~valid, Status.INVALID_INPUT))
+    (stepped, policy, certificate, _, recorder), end = driver.drive(iterate, first, start)
 
     bound = jnp.where(only_certify, certificate.bound_for(v0, stepped), certificate.bound)
     unmoved = start.judged(
@@ -96,13 +135,13 @@ def _solve(
     )
     end = jax.tree.map(lambda a, b: jnp.where(only_certify, a, b), unmoved, end)
     values = jnp.where(only_certify, v0, stepped + certificate.shift)
-    return driver.conclude(end, values, policy, bound)
+    return driver.conclude(end, values, policy, bound, recorder and recorder.trace)
 
 
 def _evaluate(
-    kernel: Kernel, algorithm: Algorithm, v: jax.Array, ahead: Lookahead, certificate: Certificate
-) -> tuple[jax.Array, Any]:
-    """The algorithm's next values, up to a constant that keeps them near zero.
+    kernel: Kernel, state: _State, ahead: Lookahead, certificate: Certificate, now: Situation
+) -> tuple[jax.Array, Any, Fixed | Adaptive]:
+    """The strategy's next values, up to a constant that keeps them near zero.
 
     Unless episodes can end, a constant changes no policy and no bound, and small values round less.
     """
@@ -112,8 +151,8 @@ def _evaluate(
     chain = kernel.chain(ahead.policy)
     chain = chain.with_rewards(chain.rewards - drift)
     ahead = Lookahead(ahead.policy, ahead.children, ahead.root - drift)
-    values, finished = algorithm.evaluate(chain, v, ahead)
-    return values - centre, finished
+    values, finished, strategy = state.strategy.evaluate(kernel, chain, state.v, ahead, now)
+    return values - centre, finished, strategy
 
 
 def _target(tol: jax.Array | None, certificate: Certificate) -> jax.Array:

@@ -62,7 +62,7 @@ def certify(kernel: Kernel, v: jax.Array, stepped: jax.Array) -> Certificate:
     relative = jnp.where(roundings < 0.5, roundings / (1 - roundings), jnp.inf) + slack
     error = relative * discount * size + 2 * unit * stepped_size
     error += unit * discount * jnp.maximum(-low, high) + (rows.terms + 4) * info.tiny
-    lower, upper = interval(error, slack)
+    lower, upper = interval(error + rows.reward_error, slack)
     shift = lower / 2 + upper / 2
     # The last term covers the arithmetic of these lines, and adding the shift.
     bound = (upper - lower) / 2 + unit * (8 * jnp.maximum(-lower, upper) + stepped_size)

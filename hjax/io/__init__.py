@@ -1,0 +1,1 @@
+"""Models from other libraries, code and files, and answers for people."""

@@ -1,0 +1,79 @@
+"""The computations on one model under one policy."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from hjax.base import linear
+from hjax.base.vectors import take
+from hjax.models.rows import Rows
+
+
+class Chain:
+    """A model under a fixed policy: rewards r^π `[S]` and the product v ↦ P^π v."""
+
+    def __init__(
+        self,
+        discount: jax.Array,
+        rows: Rows,
+        rewards: jax.Array,
+        expect: Callable[[jax.Array], jax.Array],
+    ) -> None:
+        self.discount = discount
+        self.can_end = rows.ending > 0
+        self.rewards = rewards
+        self.expect = expect
+
+    def with_rewards(self, rewards: jax.Array) -> Self:
+        changed = copy.copy(self)
+        changed.rewards = rewards
+        return changed
+
+    def bellman(self, v: jax.Array) -> jax.Array:
+        return self.rewards + self.discount * self.expect(v)
+
+    def sweeps(self, v: jax.Array, count: jax.Array) -> jax.Array:
+        """(T^π)^count v."""
+        return lax.fori_loop(0, count, lambda _, v: self.bellman(v), v)
+
+    def solve(self, b: jax.Array, rate: jax.Array, atol: Any, budget: Any) -> linear.Solved:
+        """(I − rate·P^π)⁻¹ b, up to a residual of `atol` or `budget` products."""
+        # Where rows sum to 1, constants decay slowest of all. Working relative to the first state
+        # removes that mode, and it is added back in closed form.
+        anchor = jnp.where(self.can_end, 0, rate)
+        solved = linear.solve(
+            lambda y: rate * self.expect(y) - anchor * y[0],
+            b,
+            atol,
+            budget,
+            self.shortcut(rate, anchor),
+        )
+        return solved._replace(x=solved.x + anchor / (1 - rate) * solved.x[0])
+
+    def shortcut(self, rate: jax.Array, anchor: jax.Array) -> linear.Shortcut | None:
+        """A better way than BiCGSTAB to solve y = b + rate·P^π y − anchor·y[0], if there is one."""
+        return None
+
+
+class DeterministicChain(Chain):
+    """A chain that moves to `successors` `[S]`, with probability `weights` if it can end."""
+
+    def __init__(
+        self,
+        discount: jax.Array,
+        rows: Rows,
+        rewards: jax.Array,
+        successors: jax.Array,
+        weights: jax.Array | None = None,
+    ) -> None:
+        scale = 1 if weights is None else weights
+        super().__init__(discount, rows, rewards, lambda v: scale * take(v, successors))
+        self.successors = successors
+        self.weights = weights
+
+    def solve(self, b: jax.Array, rate: jax.Array, atol: Any, budget: Any) -> linear.Solved:
+        return linear.solve_by_doubling(self.successors, b, rate, budget, self.weights)

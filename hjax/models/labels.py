@@ -1,0 +1,21 @@
+"""What a model means to its user. Nothing here takes part in a computation."""
+
+import dataclasses
+import functools
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Labels:
+    states: tuple[str, ...] | None = None
+    actions: tuple[str, ...] | None = None
+    terminal: tuple[int, ...] = ()  # States that only loop, for no reward.
+    costs: bool = False  # Whether the rewards are the user's costs with their signs changed.
+    map: tuple[str, ...] = ()  # The rows of the text map, if the model came from one.
+    walls: str = ""  # The characters of the map that are walls.
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.states, self.actions, self.map))
+
+    def __hash__(self) -> int:  # jit asks at every call.
+        return self._hash

@@ -1,0 +1,117 @@
+"""Checks and normalises rows of probabilities, and keeps account of the rounding in them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hjax.base import checks
+
+# Accepts float32 and six printed decimals; refuses 0.9999.
+TOLERANCE = 5e-5
+# Rows this many epsilons from 1 are kept as given, so the error bound holds for them as given.
+ROUNDED_EPSILONS = 4
+Reduce = Callable[[Any], Any]
+
+
+class Rows(NamedTuple):
+    """What the certificate must know about a model's numbers. Each field is `[...]`."""
+
+    terms: Any  # The most roundings through which a term of P·v passes.
+    defect: Any = 0.0  # The most by which a row misses 1 through rounding; NaN if one is invalid.
+    ending: Any = 0.0  # The largest probability that a step ends the episode.
+    reward_error: Any = 0.0  # The most rounding from averaging a reward over transitions.
+
+    def like(self, discount: Any) -> "Rows":
+        """With the shape and dtype of `discount`."""
+        xp = checks.namespace(self)
+        fields = (xp.broadcast_to(xp.asarray(x, discount.dtype), discount.shape) for x in self)
+        return Rows(*fields)
+
+
+def check_rows(name: str, rows: Any, used: Any = np.True_) -> None:
+    """Raises unless each `used` row along the last axis is a distribution."""
+    if checks.is_traced((rows, used)):
+        return
+    with np.errstate(invalid="ignore", over="ignore"):
+        totals = rows.sum(-1, dtype=np.float64)
+    sums_to_one = np.abs(totals - 1) <= TOLERANCE
+    index = checks.first_false(~used | (sums_to_one & (rows.min(-1) >= 0)))
+    if index is None:
+        return
+    row = rows[index]
+    entry = checks.first_false((row >= 0) & (row < np.inf))
+    if entry is not None:
+        raise ValueError(f"{checks.place(name, index + entry)} is {row[entry]}, not a probability")
+    raise not_a_distribution(checks.place(name, index), totals[index])
+
+
+def not_a_distribution(place: str, total: float) -> ValueError:
+    return ValueError(f"{place} is not a distribution: it sums to {total:.8g}, not 1")
+
+
+def _last_axis(x: Any) -> Any:
+    return x.sum(-1)
+
+
+def excess(entries: Any, total: Reduce = _last_axis) -> Any:
+    """Each row's `total` minus 1, free of the rounding error that a long sum would have.
+
+    The entries' leading bits are multiples of one power of two, so they add up exactly in any
+    order, and what remains is too small for its rounding to matter.
+    """
+    unit = 2.0 ** (1 - jnp.finfo(entries.dtype).nmant)
+    leading = checks.namespace(entries).floor(entries / unit) * unit
+    return (total(leading) - 1) + total(entries - leading)
+
+
+def excess_error(length: Any, dtype: Any) -> Any:
+    """The most that `excess` is off for rows of this length."""
+    return 2 * (length * jnp.finfo(dtype).eps) ** 2
+
+
+@jax.jit
+def normalised(rows: jax.Array, used: Any = True) -> tuple[jax.Array, jax.Array]:
+    """Rows `[..., K]` scaled to sum to 1, with zeros where they are not `used`.
+
+    Also returns what each row then misses 1 by, or NaN if it was not a distribution.
+    """
+    rows = jnp.where(jnp.expand_dims(used, -1), rows, 0)
+    before = jnp.where(used, excess(rows), 0)
+    valid = (jnp.abs(before) <= 2 * TOLERANCE) & (rows >= 0).all(-1)
+    rounded = jnp.abs(before) <= ROUNDED_EPSILONS * jnp.finfo(rows.dtype).eps
+    # `excess` rounds down, which hides most of each entry from differentiation.
+    total = rows.sum(-1)
+    divisor = lax.stop_gradient(jnp.where(rounded, 1, 1 + before))
+    rows = rows / (divisor + (total - lax.stop_gradient(total)))[..., None]
+    defect = jnp.where(used, jnp.abs(excess(rows)), 0) + excess_error(rows.shape[-1], rows.dtype)
+    return rows, lax.stop_gradient(jnp.where(valid, defect, jnp.nan))
+
+
+def mean_rewards(
+    probabilities: Any,
+    rewards: Any,
+    total: Reduce = _last_axis,
+    spread: Reduce = lambda x: x[..., None],
+) -> tuple[Any, Any]:
+    """Each row's expected reward, and a bound on its error beyond a single rounding.
+
+    A reward of −inf on a possible transition bars the action. `total` sums the entries of each
+    row, and `spread` hands a number for each row back to its entries.
+    """
+    xp = checks.namespace(probabilities, rewards)
+    with np.errstate(all="ignore"):  # Rows that are not distributions are reported elsewhere.
+        possible, forbidden = probabilities > 0, rewards == -np.inf
+        length = total(possible)
+        barred = (total(forbidden & possible) > 0) | ((total(forbidden) > 0) & (length == 0))
+        rewards = xp.where(forbidden | (~possible & ~xp.isfinite(rewards)), 0, rewards)
+        weight = xp.where(length > 0, total(probabilities), 1)
+        rough = total(probabilities * rewards) / weight
+        # A second pass makes the error follow the spread of the rewards, not their size.
+        deviations = probabilities * (rewards - spread(rough))
+        mean = xp.where(xp.isfinite(rough), rough + total(deviations) / weight, rough)
+        error = (length + 6) * jnp.finfo(mean.dtype).eps * total(xp.abs(deviations))
+    return xp.where(barred, -np.inf, mean), xp.where(barred, 0, error).astype(mean.dtype)
