@@ -1,0 +1,1 @@
+"""Experiments, examples and benchmarks. Run them from the checkout with `python -m`."""

@@ -1,0 +1,65 @@
+"""Benchmarks hjax beside its peers, and measures how it adapts, grows and scales out.
+
+python -m experiments.benchmark [--parts=peers] [--workloads=grid,dense] [--quick]
+"""
+
+import json
+import platform
+from importlib import metadata
+from pathlib import Path
+
+import pandas as pd
+from absl import app, flags
+
+from experiments.benchmarks import adaptivity, comparison, growth, processes
+from experiments.benchmarks.measure import device_in_use, new_process
+from experiments.benchmarks.workloads import PEERS, WORKLOADS
+
+_PARTS = {
+    "adaptivity": adaptivity.table,
+    "growth": growth.table,
+    "start": processes.start_table,
+    "processes": processes.scaling_table,
+}
+PARTS = flags.DEFINE_list("parts", ["peers", *_PARTS], "What to measure.")
+NAMES = flags.DEFINE_list("workloads", list(WORKLOADS), "Of the part peers.")
+RIVALS = flags.DEFINE_list("rivals", ["baseline", *PEERS], "Of the part peers.")
+LIMIT = flags.DEFINE_float("limit", 600, "Seconds after which a rival's setting is given up.")
+OUT = flags.DEFINE_string("out", "results/benchmark", "Folder for the tables and the figure.")
+QUICK = flags.DEFINE_bool("quick", False, "Tiny sizes, to check that it runs.")
+for flag in PARTS, NAMES, RIVALS:
+    flags.register_validator(
+        flag,
+        lambda given, known=flag.default: set(given) <= set(known),  # type: ignore[misc]
+        f"must be among {', '.join(flag.default or ())}",
+    )
+
+
+def main(_: list[str]) -> None:
+    out = Path(OUT.value)
+    out.mkdir(parents=True, exist_ok=True)
+    # This process stays off the device, or it would hold the memory of a GPU.
+    with new_process() as process:
+        device = process.apply(device_in_use)
+    installed = {x.name.lower(): x.version for x in metadata.distributions()}
+    versions = {name: installed.get(name) for name in ("hjax", "jax", *PEERS)}
+    machine = {"device": device, "python": platform.python_version(), **versions}
+    (out / "machine.json").write_text(json.dumps(machine, indent=2))
+    print(machine)
+
+    def show(name: str, table: pd.DataFrame) -> None:
+        table.to_csv(out / f"{name}.csv", index=False)
+        print(f"\n{name}\n{table.to_string(index=False, float_format='{:.4g}'.format)}", flush=True)
+
+    if "peers" in PARTS.value:
+        rows = comparison.compare(NAMES.value, RIVALS.value, LIMIT.value, QUICK.value)
+        show("peers", rows)
+        show("ratios", comparison.ratios(rows))
+        comparison.draw(rows, device).savefig(out / "peers.png", dpi=150)
+    for name, table in _PARTS.items():
+        if name in PARTS.value:
+            show(name, table(QUICK.value))
+
+
+if __name__ == "__main__":
+    app.run(main)
