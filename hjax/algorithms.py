@@ -14,7 +14,7 @@ from hjax.models.mdp import broadcast_batch
 from hjax.operators import Lookahead, checked_lam, lambda_step
 
 BACKUPS = ("children", "root", "naive")
-_SERIES_ACCURACY = 1e-7  # A simulator is charged for summing the λ-return this far.
+SERIES_ACCURACY = 1e-7  # A simulator is charged for summing the λ-return this far.
 
 
 @pytree
@@ -43,7 +43,7 @@ class LambdaReturn:
         return (self.lam >= 0) & (self.lam <= 1)
 
     def charged_sweeps(self, discount: jax.Array) -> jax.Array:
-        terms = jnp.ceil(jnp.log(_SERIES_ACCURACY) / jnp.log(discount * self.lam))
+        terms = jnp.ceil(jnp.log(SERIES_ACCURACY) / jnp.log(discount * self.lam))
         return jnp.clip(terms, 1, 2.0**31).astype(jnp.uint32)
 
 

@@ -62,7 +62,7 @@ def trial(path: Path, solver: str, setting: dict[str, Any], seconds: float) -> R
     peak, times, start = peak_megabytes(), [first], time.perf_counter()
     while len(times) < 2 or time.perf_counter() - start < seconds:
         model = runner.build() if runner.single_use else model
-        times.append(timed(lambda: np.asarray(runner.solve(model)))[1])
+        times.append(timed(lambda: np.asarray(runner.solve(model)))[1])  # noqa: B023
     warm, scale = min(times), worlds / sample
     return {
         "setting": setting,

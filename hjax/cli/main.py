@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import io
 import logging
 import os
 import sys
@@ -14,16 +15,19 @@ import platformdirs
 
 import hjax
 from hjax.base import devices
-from hjax.cli import plot, sweep
+from hjax.cli import cluster, plot, solve, sweep
 from hjax.cli.flags import UsageError
 
-COMMANDS = {command.name: command for command in (sweep.COMMAND, plot.COMMAND)}
+COMMANDS = {command.name: command for command in (solve.COMMAND, sweep.COMMAND, plot.COMMAND)}
 _INTERRUPTED = 130
 
 
 def main() -> NoReturn:
     _keep_compilations()
-    status = run(sys.argv[1:])
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A label must not fail for the terminal's sake.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    status = cluster.become_worker() if cluster.is_worker() else 0
+    status += run(sys.argv[1:])
     with contextlib.suppress(OSError):
         sys.stdout.flush()
     sys.stderr.flush()
@@ -72,6 +76,10 @@ def _dispatch(argv: list[str]) -> int:
         print(command.help())
         return 0
     operands, given = command.parse(argv[1:])
+    if command is sweep.COMMAND:
+        given["shared"] = cluster.take_options(given)
+        if given["shared"] and not cluster.is_worker():
+            return cluster.supervise(argv[1:])
     return command.run(*operands, **given)
 
 

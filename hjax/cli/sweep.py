@@ -3,20 +3,47 @@
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from hjax.base import devices
-from hjax.cli.flags import Command, Flag, number, numbers, whole, wholes, word, words
+from hjax.cli import cluster, models
+from hjax.cli.flags import Command, Flag, UsageError, number, numbers, whole, wholes, word, words
 
 
-def _sweep(out: str | None = None, **given: Any) -> int:
+def _sweep(shared: cluster.Cluster | None, out: str | None = None, **given: Any) -> int:
     from hjax.cli.results import show
     from hjax.sweeps.launch import prepare
+    from hjax.sweeps.team import Team
 
-    job = prepare(**given)
-    settings = job.plan.settings
-    path = Path(out or f"results/sweep-{settings.fingerprint[:8]}").expanduser()
-    print(f"{settings.runs:,} runs in {settings.dtype} on device {devices.describe()}", flush=True)
-    show(job.fill(path))
+    with cluster.joined(shared):
+        team, jobs = Team.current(), []
+        team.gather(lambda: None)  # JAX's backend would hang on processes that miscount each other.
+        team.gather(jax.device_count)
+        team.gather(lambda: jobs.append(prepare(**_with_model(given))))
+        settings = jobs[0].plan.settings
+        path = Path(out or f"results/sweep-{settings.fingerprint[:8]}").expanduser()
+        role = f", as process {team.rank} of {team.size}" * (team.size > 1)
+        device = devices.describe()
+        print(f"{settings.runs:,} runs in {settings.dtype} on device {device}{role}", flush=True)
+        folder = jobs[0].fill(path, team)
+    if team.rank == 0:
+        show(folder)
     return 0
+
+
+def _with_model(given: dict[str, Any]) -> dict[str, Any]:
+    """Replaces the name of a file by its model."""
+    from hjax.sweeps.settings import GENERATORS
+
+    options, name = models.take_options(given), given.get("model", "grid")
+    if name in GENERATORS:
+        if options:
+            raise UsageError(f"--{next(iter(options))} applies only to --model=FILE")
+        return given
+    if not Path(name).expanduser().exists():
+        raise UsageError(f"--model={name} is neither grid, garnet nor a file that exists")
+    discount = given.get("discount", [None])[0]
+    return given | {"model": models.read(name, discount=discount, dtype="float64", **options)}
 
 
 COMMAND = Command(
@@ -27,7 +54,7 @@ COMMAND = Command(
     "Flags marked * are axes: give a list (0.9,0.99) or, of whole numbers, a range (1..10).",
     [
         Flag("out", "DIR", word, "results folder (default: results/sweep-<hash of settings>)"),
-        Flag("model", "grid", word, "grid or garnet"),
+        Flag("model", "grid", word, "grid, garnet, or a file that hjax solve reads"),
         Flag("worlds", "256", whole, "random worlds for each setting"),
         Flag("size", "25", wholes, "* a grid's side, or a Garnet's states"),
         Flag("actions", "5", whole, "of a Garnet"),
@@ -46,6 +73,8 @@ COMMAND = Command(
         Flag("seed", "0", whole, "determines every result"),
         Flag("dtype", "float64", word, "or float32"),
         Flag("block_size", "N", whole, "runs on a device at a time (default: automatic)"),
+        *models.FLAGS,
+        *cluster.FLAGS,
     ],
     _sweep,
 )

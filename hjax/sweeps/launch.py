@@ -1,5 +1,6 @@
 """`sweep`: runs every method on every world, and stores the results as it goes."""
 
+import dataclasses
 import inspect
 import logging
 import os
@@ -17,8 +18,9 @@ from hjax.sweeps import worlds as world_source
 from hjax.sweeps.execute import execute
 from hjax.sweeps.plan import AXES, Plan, make_plan
 from hjax.sweeps.report import report
-from hjax.sweeps.settings import GENERATORS, checked_settings
+from hjax.sweeps.settings import GENERATORS, Settings, checked_settings
 from hjax.sweeps.store import Folder
+from hjax.sweeps.team import Team
 
 _log = logging.getLogger("hjax")
 
@@ -55,6 +57,7 @@ def sweep(
 
     Args:
         out: A folder for the runs, a summary and figures. The same call resumes from it.
+            After `jax.distributed.initialize`, the processes share the work.
         model: "grid", "garnet", or a model of your own, whose worlds then differ in v0 alone.
         worlds: The number of random worlds.
         size: A grid's side, or a Garnet's states; 25 by default.
@@ -73,8 +76,10 @@ def sweep(
     job = prepare(**arguments)
     if out is None:
         return _frame(job.compute(job.plan, range(len(job.plan))))
-    folder = job.fill(Path(out))
-    report(folder)
+    team = Team.current()
+    folder = job.fill(Path(out), team)
+    if team.rank == 0:
+        report(folder)
     return _frame(folder.tables())
 
 
@@ -106,18 +111,44 @@ class Job(NamedTuple):
                 yield table
                 bar.update(len(table))
 
-    def fill(self, path: Path) -> Folder:
-        """Computes the parts that the folder lacks."""
-        folder = Folder.create(path, self.plan)
-        plan = folder.plan
-        missing = [index for index in range(len(plan)) if not folder.is_finished(index)]
-        done = plan.settings.runs - sum(map(plan.runs, missing))
+    def fill(self, path: Path, team: Team) -> Folder:
+        """Computes this process's share of the parts that the folder lacks, and waits for all."""
+        settings = self.plan.settings
+        if settings.model == world_source.UNNAMED:
+            raise ValueError(
+                "a model that is sharded or not tabulated can be swept only without out"
+            )
+        for rank, fields in enumerate(team.gather(lambda: dataclasses.asdict(settings))):
+            other = Settings.from_json(fields)
+            if differences := settings.differences(other, "here", f"in process {rank}"):
+                raise ValueError(
+                    f"the processes were started with different settings: {differences}"
+                )
+        identity, missing = team.lead(lambda: _survey(Folder.create(path, self.plan)))
+        team.gather(lambda: _require_shared(path, identity))
+        folder = Folder.open(path)
+        plan, share = folder.plan, missing[team.rank :: team.size]
+        done = settings.runs - sum(map(plan.runs, missing))
         if done:
-            _log.info(f"Resuming: {done:,} of {plan.settings.runs:,} runs are already stored.")
-        for table, index in zip(self.compute(plan, missing, done), missing, strict=True):
+            _log.info(f"Resuming: {done:,} of {settings.runs:,} runs are already stored.")
+        tables = self.compute(plan, share, done if team.size == 1 else 0)
+        for table, index in zip(tables, share, strict=True):
             folder.write(index, table)
-        folder.tidy()
+        team.gather(folder.tidy)
         return folder
+
+
+def _survey(folder: Folder) -> tuple[str, list[int]]:
+    missing = [index for index in range(len(folder.plan)) if not folder.is_finished(index)]
+    return folder.identity, missing
+
+
+def _require_shared(path: Path, identity: str) -> None:
+    if not Folder.exists(path) or Folder.open(path).identity != identity:
+        raise ValueError(
+            f"{path} is not the folder of process 0: give all processes the same out, on a shared "
+            "file system"
+        )
 
 
 def prepare(**arguments: Any) -> Job:

@@ -38,11 +38,16 @@ class DamagedPartError(ValueError):
 class Folder:
     path: Path
     plan: Plan
+    identity: str  # Tells this folder from another of the same sweep.
+
+    @staticmethod
+    def exists(path: Path) -> bool:
+        return (path / _CONFIG).is_file()
 
     @classmethod
     def open(cls, path: Path) -> "Folder":
         config = path / _CONFIG
-        if not config.is_file():
+        if not cls.exists(path):
             raise ValueError(f"{path} is not a sweep's folder: it has no {_CONFIG}")
         try:
             stored = json.loads(config.read_bytes())
@@ -50,7 +55,7 @@ class Folder:
             if stored["format"] == FORMAT and version == FORMAT_VERSION:
                 plan = Plan(Settings.from_json(stored["settings"]), **stored["layout"])
                 if len(plan) > 0:
-                    return cls(path, plan)
+                    return cls(path, plan, stored["id"])
         except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
             raise ValueError(f"{config} is damaged, or is not a sweep's: {error!r}") from None
         raise ValueError(
@@ -151,6 +156,7 @@ def _config(plan: Plan) -> bytes:
     config = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
+        "id": uuid.uuid4().hex,
         "settings": layout.pop("settings"),
         "layout": layout,
         "versions": {"hjax": hjax.__version__, "python": platform.python_version(), **versions},

@@ -10,12 +10,14 @@ import numpy as np
 
 from hjax.base.batching import Batched, batched, map_members
 from hjax.base.pytrees import pytree, static
+from hjax.io import archives
 from hjax.models.generators import garnet, gridworld
 from hjax.models.mdp import MDP
 from hjax.solver.solve import solve
 from hjax.sweeps.settings import Settings
 
 KEY_KIND = "threefry2x32"
+UNNAMED = "function"
 
 
 class Worlds(NamedTuple):
@@ -38,9 +40,14 @@ class _Recipe:
 
 def digest(mdp: MDP) -> str:
     """Names a user's model by its numbers. The discount is an axis, and so is left out."""
+    if not isinstance(mdp, archives.SAVED_KINDS):
+        return UNNAMED
     hashed = hashlib.sha256()
-    for leaf in jax.tree.leaves(mdp.with_discount(0.0)):
-        hashed.update(str(leaf.shape).encode() + np.asarray(leaf).tobytes())
+    for name, array in sorted(archives.portable(mdp)[1].items()):
+        if name != "reward_error":
+            # Machines and releases may round a model's last digits differently.
+            rounded = array.astype(np.float32) if name == "probabilities" else array
+            hashed.update(f"{name}{array.shape}".encode() + rounded.tobytes())
     return f"sha256:{hashed.hexdigest()[:16]}"
 
 
@@ -73,7 +80,8 @@ def maker(settings: Settings, own: MDP | None) -> Any:
         optimal = np.asarray(solve(mdp, tol=0).values)
         narrow = functools.partial(_in_dtype, dtype=settings.dtype)
         keys = jax.random.wrap_key_data(noise_keys[:, :, 0], impl=KEY_KIND)
-        return Worlds(jax.tree.map(narrow, mdp), narrow(v0), optimal, keys)
+        mdp = mdp if mdp.dtype == settings.dtype else jax.tree.map(narrow, mdp)
+        return Worlds(mdp, narrow(v0), optimal, keys)
 
     return make
 

@@ -1,0 +1,168 @@
+"""Joins the other processes of a sweep, and reports their loss in words.
+
+JAX aborts a process whose peer or coordinator is lost, with a C++ stack trace and no exception. So
+the command runs itself as a worker, and stays behind to say what happened.
+"""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+from hjax.cli.flags import Flag, UsageError, whole, word
+
+FLAGS = [
+    Flag("coordinator", "HOST:PORT", word, "to share the sweep: where process 0 listens"),
+    Flag("num_processes", "N", whole, "processes that share it (Slurm supplies all three)"),
+    Flag("process_id", "I", whole, "of this one, from 0"),
+    Flag("timeout", "60", whole, "seconds to wait for a process that is missing or lost"),
+]
+_WORKER = "HJAX_WORKER_STDERR"
+_OWN_STATUS = 64  # Added to the worker's exit status, to tell it from those of JAX.
+_LOOPBACK = ("127.", "localhost:", "[::1]:")
+_SLURM = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
+
+
+class Cluster(NamedTuple):
+    coordinator: str | None = None
+    num_processes: int | None = None
+    process_id: int | None = None
+    timeout: int = 60
+
+
+def take_options(given: dict[str, Any]) -> Cluster | None:
+    """Removes these flags from those that were given. None means that this process is alone."""
+    cluster = Cluster(**{flag.name: given.pop(flag.name) for flag in FLAGS if flag.name in given})
+    address, count, index, timeout = cluster
+    slurm = all(name in os.environ for name in _SLURM) and os.environ["SLURM_NTASKS"] != "1"
+    if not slurm and None in cluster[:3] and cluster[:3] != (None,) * 3:
+        raise UsageError("give all of --coordinator, --num_processes and --process_id, or none")
+    if address is not None:
+        host, _, port = address.rpartition(":")
+        if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
+            raise UsageError(f"--coordinator={address} must be HOST:PORT")
+    if count is not None and (count < 1 or not 0 <= (index or 0) < count):
+        raise UsageError("--process_id must be at least 0 and below --num_processes")
+    if not 3 <= timeout <= 86_400:
+        raise UsageError("--timeout must be from 3 to 86400 seconds")
+    return cluster if (slurm if count is None else count > 1) else None
+
+
+def is_worker() -> bool:
+    return _WORKER in os.environ
+
+
+def supervise(flags: list[str]) -> int:
+    """Runs the sweep in a worker, which ends when this process does, however that comes about."""
+    stderr = os.dup(2)
+    with tempfile.TemporaryFile() as log:
+        worker = subprocess.Popen(
+            [sys.executable, "-P", "-m", "hjax", "sweep", *flags],
+            stdin=subprocess.PIPE,
+            stderr=log,
+            pass_fds=[stderr],
+            env=os.environ | {_WORKER: str(stderr)},
+        )
+        try:
+            status = worker.wait()
+        finally:
+            worker.kill()
+            os.close(stderr)
+        if status >= _OWN_STATUS:
+            return status - _OWN_STATUS
+        log.seek(0)
+        details = log.read().decode(errors="replace")
+    if os.environ.get("HJAX_TRACEBACK"):
+        print(details, file=sys.stderr)
+    lost = "coordination" in details.lower() or "distributed service" in details
+    cause = "another process was lost, or two have one --process_id"
+    cause = cause if lost else f"this process was killed or crashed (status {status})"
+    print(file=sys.stderr)  # Ends the line of the progress bar.
+    raise OSError(f"{cause}. Finished work is stored: run the commands again to complete it")
+
+
+def become_worker() -> int:
+    """Returns what to add to the exit status."""
+    sys.stderr = os.fdopen(int(os.environ[_WORKER]), "w", buffering=1, errors="backslashreplace")
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def end_with_supervisor() -> None:
+        os.read(0, 1)
+        os._exit(1)
+
+    threading.Thread(target=end_with_supervisor, daemon=True).start()
+    return _OWN_STATUS
+
+
+@contextlib.contextmanager
+def joined(cluster: Cluster | None) -> Iterator[None]:
+    if cluster is None:
+        yield
+        return
+    _join(cluster)
+    try:
+        yield
+    except Exception:
+        # A common failure lets all say why before the coordinator goes. A lone one does not wait.
+        farewell = threading.Thread(target=_leave, daemon=True)
+        farewell.start()
+        farewell.join(2)
+        raise
+    _leave()
+
+
+def _leave() -> None:
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        jax.distributed.shutdown()
+
+
+def _join(cluster: Cluster) -> None:
+    address, count, index, timeout = cluster
+    local = address is not None and address.startswith(_LOOPBACK)
+    if address is not None:
+        host, _, port = address.rpartition(":")
+        if local:
+            os.environ["no_grpc_proxy"] = host  # noqa: SIM112
+        if index == 0:
+            _require_free(host if local else "", int(port))
+
+    def give_up() -> None:
+        where = address or "the address that Slurm gives"
+        print(
+            f"hjax: the processes did not all reach the coordinator at {where} within {timeout} s: "
+            "start each with the same --coordinator and --num_processes, and its own --process_id",
+            file=sys.stderr,
+        )
+        os._exit(_OWN_STATUS + 1)
+
+    # Processes exchange no arrays, and the CPU's collectives would listen on a public address.
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    timer = threading.Timer(timeout, give_up)
+    timer.start()
+    jax.distributed.initialize(
+        address,
+        count,
+        index,
+        initialization_timeout=2 * timeout + 10,
+        heartbeat_timeout_seconds=max(2, timeout // 2),
+        coordinator_bind_address=address if local else None,
+    )
+    timer.cancel()
+
+
+def _require_free(host: str, port: int) -> None:
+    """gRPC would share a busy port with the coordinator of another sweep."""
+    family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
+    try:
+        socket.create_server((host.strip("[]"), port), family=family).close()
+    except OSError as error:
+        reason = os.strerror(error.errno or 0)
+        raise OSError(f"the coordinator cannot listen on port {port}: {reason}") from None

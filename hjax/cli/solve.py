@@ -1,0 +1,99 @@
+"""`hjax solve`."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import Any
+
+from hjax.algorithms import Algorithm, hlambda_pi, hm_pi
+from hjax.base import checks, files
+from hjax.cli import models
+from hjax.cli.flags import Command, Flag, UsageError, number, whole, word
+from hjax.io import answers
+from hjax.solver.solution import Status
+
+_FORMATS = {"table": answers.as_text, "csv": answers.as_csv, "json": answers.as_json}
+_NOT_CONVERGED = 3
+_ADVICE = {
+    Status.MAX_ITERATIONS: "raise --max_iterations to go on",
+    Status.PRECISION_LIMIT: "rounding in this --dtype allows no better: raise --tol",
+    Status.STALLED: "it has stopped falling, as it can with a discount very close to 1",
+    Status.INVALID_INPUT: "the values overflowed: scale the rewards down",
+}
+_log = logging.getLogger("hjax")
+
+
+def _solve(
+    path: str,
+    discount: float | None = None,
+    format: str | None = None,
+    out: str | None = None,
+    dtype: str = "float64",
+    **given: Any,
+) -> int:
+    from hjax.cli.progress import solve_with_progress
+
+    target = None if out is None else _target(Path(out).expanduser(), Path(path).expanduser())
+    by_name = "json" if target and target.suffix.lower() == ".json" else "csv"
+    format = format or (by_name if target else "table")
+    checks.one_of("--format", format, tuple(_FORMATS))
+    algorithm = _algorithm(*(given.pop(name, None) for name in ("h", "m", "lam")))
+    mdp = models.read(path, discount=discount, dtype=dtype, **models.take_options(given))
+    solution = solve_with_progress(mdp, algorithm=algorithm, **given)
+    content, bound = _FORMATS[format](mdp, solution), float(solution.error_bound)
+    if target:
+        files.write(target, content.encode())
+        print(f"Wrote {target}: {mdp.num_states:,} states, error bound {bound * 1.005:.3g}")
+    else:
+        sys.stdout.write(content)
+    if mdp.labels.terminal and (target or format != "table"):
+        _log.info(
+            f"Terminal states, with no transitions of their own: {len(mdp.labels.terminal):,}"
+        )
+    status = Status(int(solution.status))
+    if status == Status.CONVERGED:
+        return 0
+    _log.error(f"hjax: not converged: the error bound is {bound:.3g}, and {_ADVICE[status]}")
+    return _NOT_CONVERGED
+
+
+def _target(out: Path, source: Path) -> Path:
+    """Finds fault before the work is done, not after."""
+    if out.is_dir() or not out.parent.is_dir():
+        raise UsageError(f"--out={out} must name a file in a folder that exists")
+    if out.exists() and source.exists() and out.samefile(source):
+        raise UsageError(f"--out={out} would overwrite the model")
+    if out.exists() and not out.is_file():
+        raise UsageError(f"--out={out} is not a regular file: leave it out to print the answer")
+    return out.resolve()
+
+
+def _algorithm(h: int | None, m: int | None, lam: float | None) -> Algorithm | None:
+    if m is not None and lam is not None:
+        raise UsageError("give --m or --lam, not both")
+    if h is None and m is None and lam is None:
+        return None
+    h = 1 if h is None else h
+    return hlambda_pi(h, 1 if lam is None else lam) if m is None else hm_pi(h, m)
+
+
+COMMAND = Command(
+    "solve",
+    "FILE",
+    "Find the optimal policy and values of a model, with a proven error bound.\n"
+    "FILE is a CSV or TSV table with the columns state, action, next_state, probability\n"
+    "and reward, a .npz with arrays P and R, or a saved model.",
+    [
+        Flag("discount", "X", number, "at least 0 and below 1; a saved model has its own"),
+        Flag("format", "table", word, "table, csv or json"),
+        Flag("out", "FILE", word, "write the answer there, as CSV unless it ends in .json"),
+        Flag("tol", "1e-7", number, "the error bound to reach"),
+        Flag("max_iterations", "1e6", whole, "give up after this many"),
+        Flag("h", "N", whole, "lookahead depth (default: adaptive, like the evaluation)"),
+        Flag("m", "N", whole, "evaluate by this many sweeps"),
+        Flag("lam", "X", number, "evaluate by the lambda-return"),
+        Flag("dtype", "float64", word, "or float32"),
+        *models.FLAGS,
+    ],
+    _solve,
+)

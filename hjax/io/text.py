@@ -1,0 +1,52 @@
+"""Decodes a text file as people save them."""
+
+import codecs
+import logging
+import re
+
+_MARKS = (  # UTF-32's little-endian mark begins with that of UTF-16.
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_SAMPLE = 4096
+_log = logging.getLogger("hjax")
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    encoding = encoding or _detect(content)
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise ValueError(f"encoding {encoding!r} is not a known text encoding") from None
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise ValueError(
+            f"line {line} is not {encoding} text: save the file as UTF-8, or give its encoding"
+        ) from None
+    if "\0" in text:
+        raise ValueError("this is not a text file: give a CSV, TSV or .npz file")
+    # Files that were joined have further marks, and DOS ends a file with Ctrl-Z.
+    return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def _detect(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:_SAMPLE]
+    for encoding, high_bytes in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
+        if 2 * high_bytes.count(0) > len(high_bytes):
+            return encoding
+    if b"\0" in head:
+        return "latin-1"  # Takes anything, and the NULs are then reported.
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        # If part of it is UTF-8, any guess would turn one label into two.
+        if not re.search(r"[^\x00-\x7f]", content.decode("utf-8", "ignore")):
+            _log.info("The file is not UTF-8, and is read as Windows-1252.")
+            return "cp1252"
+    return "utf-8"

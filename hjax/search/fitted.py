@@ -1,0 +1,152 @@
+"""Fitted hm-PI and hλ-PI: search, roll out, and regress a value function on the targets."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from hjax.algorithms import SERIES_ACCURACY, Algorithm, MReturn, algorithm_argument
+from hjax.base import checks
+from hjax.base.pytrees import pytree, static
+from hjax.search.targets import lambda_targets
+from hjax.search.tree import (
+    MAX_NODES,
+    OfState,
+    Simulator,
+    checked_horizon_discount,
+    checked_shape,
+    tree_search,
+)
+
+_LONGEST_DEFAULT_HORIZON = 10_000
+
+
+@pytree
+class Fit:
+    """The result of `fitted_pi`.
+
+    Attributes:
+        params: After the last iteration.
+        losses: `[iterations]`, half the mean squared error from the targets after each fit.
+        history: What `monitor` returned after each iteration, stacked; None without one.
+        queries: The simulator calls of the whole run, a Python integer.
+    """
+
+    params: Any
+    losses: jax.Array
+    history: Any
+    queries: int = static()
+
+
+def fitted_pi(
+    step: Simulator,
+    apply: Callable[[Any, Any], Any],
+    params: Any,
+    optimizer: optax.GradientTransformation,
+    algorithm: Algorithm,
+    states: Any,
+    *,
+    num_actions: int,
+    discount: Any,
+    iterations: int,
+    fit_steps: int,
+    horizon: int | None = None,
+    allowed: OfState | None = None,
+    key: jax.Array | None = None,
+    monitor: Callable[[Any], Any] | None = None,
+) -> Fit:
+    """Runs `algorithm` with a learned value function, as one `lax.scan`.
+
+    Each iteration follows the h-greedy policy from every one of `states`, and fits `apply` to their
+    returns. It works under `jit`, and under `vmap` over `params` and `key`.
+
+    Args:
+        step: A deterministic simulator, as in `tree_search`, like `num_actions` and `allowed`.
+        apply: `(params, state) -> value`.
+        params: Where the fit starts.
+        optimizer: Any of optax. Its state carries over between iterations.
+        algorithm: From `hm_pi`, `hlambda_pi` or `h_pi`. Its h and m cannot be traced.
+        states: A pytree with a leading axis of N states, or a function `key -> states`.
+        discount: From 0 to 1.
+        iterations: Of policy iteration.
+        fit_steps: Gradient steps in each, on all N targets.
+        horizon: Where a λ-return is cut. By default, where its terms fall below 1e-7.
+        key: Needed if `states` is a function.
+        monitor: `params -> anything`, recorded after each iteration.
+    """
+    if algorithm_argument(algorithm).shape:
+        raise ValueError("algorithm must be one algorithm, not a batch")
+    tree = checked_shape(num_actions, 1, algorithm.h, MAX_NODES)
+    iterations = checks.size("iterations", iterations)
+    fit_steps = checks.size("fit_steps", fit_steps)
+    length, lam = _rollout(algorithm, checked_horizon_discount(discount), horizon)
+    keys = jax.random.split(checks.keys("key", key), iterations) if callable(states) else None
+    draw = states if callable(states) else lambda _: jax.tree.map(jnp.asarray, states)
+    count = _count(jax.eval_shape(draw, None if keys is None else keys[0]))
+    optimizer = optax.with_extra_args_support(optimizer)
+    search = functools.partial(
+        tree_search, step, num_actions=num_actions, h=tree.h, discount=discount, allowed=allowed
+    )
+
+    def value(params: Any, state: Any) -> jax.Array:
+        return jnp.reshape(apply(params, state), ())
+
+    def target(params: Any, start: Any) -> jax.Array:
+        def move(state: Any, _: None) -> tuple[Any, Any]:
+            found = search(functools.partial(value, params), state)
+            reached, reward, done = step(state, found.action)
+            reached = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), reached, state)
+            naive = algorithm.backup == "naive"
+            tail = value(params, reached) if naive else found.children[found.action]
+            return reached, (jnp.reshape(reward, ()), tail, jnp.reshape(done, ()))
+
+        rewards, tails, done = lax.scan(move, start, length=length)[1]
+        return lambda_targets(rewards, tails, discount=discount, lam=lam, terminated=done)[0]
+
+    def iterate(learner: Any, key: Any) -> tuple[Any, Any]:
+        starts = draw(key)
+        targets = lax.stop_gradient(jax.vmap(target, (None, 0))(learner[0], starts))
+
+        def loss(params: Any) -> jax.Array:
+            return jnp.square(jax.vmap(value, (None, 0))(params, starts) - targets).mean() / 2
+
+        def descend(_: Any, learner: Any) -> Any:
+            params, memory = learner
+            error, slope = jax.value_and_grad(loss)(params)
+            for_line_search = {"value": error, "grad": slope, "value_fn": loss}
+            updates, memory = optimizer.update(slope, memory, params, **for_line_search)
+            return optax.apply_updates(params, updates), memory
+
+        learner = lax.fori_loop(0, fit_steps, descend, learner)
+        return learner, (loss(learner[0]), monitor and monitor(learner[0]))
+
+    (params, _), records = lax.scan(iterate, (params, optimizer.init(params)), keys, iterations)
+    return Fit(params, *records, iterations * count * length * (tree.nodes + 1))  # type: ignore[call-arg]
+
+
+def _rollout(algorithm: Algorithm, discount: Any, horizon: int | None) -> tuple[int, Any]:
+    """The steps to take and the λ to weigh them by: an m-return is m steps with λ = 1."""
+    evaluator = algorithm.evaluator
+    if isinstance(evaluator, MReturn):
+        if horizon is not None:
+            raise ValueError("horizon is for a λ-return: hm_pi takes m steps")
+        return checks.size("m", evaluator.m), 1.0
+    if horizon is not None:
+        return checks.size("horizon", horizon), evaluator.lam
+    if not checks.is_traced((evaluator.lam, discount)):
+        rate = float(evaluator.lam) * discount
+        if rate**_LONGEST_DEFAULT_HORIZON <= SERIES_ACCURACY:
+            return math.ceil(math.log(SERIES_ACCURACY, rate)) if rate else 1, evaluator.lam
+    raise ValueError("give a horizon: lam times discount is traced, or very close to 1")
+
+
+def _count(states: Any) -> int:
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(states)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(f"states must have one leading axis of N states, got {sorted(lengths)}")
+    return lengths.pop()[0]

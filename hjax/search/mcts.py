@@ -1,0 +1,76 @@
+"""The best-path backup on a search tree that mctx has grown."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from hjax.search.tree import SearchResult
+
+_FIELDS = (
+    "raw_values",
+    "children_index",
+    "children_rewards",
+    "children_discounts",
+    "root_invalid_actions",
+    "embeddings",
+)
+
+
+def mctx_backup(tree: Any) -> SearchResult:
+    """Backs up the best path of each node, where mctx averages over visits.
+
+    A node takes its best expanded action, and one with none keeps its raw value. A discount of 0
+    is a terminal step. `action_values` is −inf for root actions that are invalid or were never
+    tried, and `leaf` is an embedding. Every field has the tree's batch axis `[B]`.
+
+    Args:
+        tree: The `search_tree` of a deterministic mctx policy's output.
+    """
+    if not all(hasattr(tree, name) for name in _FIELDS) or tree.children_index.ndim != 3:
+        raise ValueError(
+            f"tree must be the search_tree of an mctx policy's output, got {type(tree).__name__}"
+        )
+    return _backup(*(getattr(tree, name) for name in _FIELDS))
+
+
+@jax.jit
+@jax.vmap
+def _backup(
+    raw: jax.Array,
+    index: jax.Array,
+    rewards: jax.Array,
+    discounts: jax.Array,
+    invalid: jax.Array | None,
+    embeddings: Any,
+) -> SearchResult:
+    tried = index >= 0
+    if invalid is not None:
+        tried = tried.at[0].set(tried[0] & ~invalid.astype(bool))
+
+    def edges(node: Any, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        children = jnp.where(tried[node] & (discounts[node] != 0), values[index[node]], 0)
+        return children, jnp.where(
+            tried[node], rewards[node] + discounts[node] * children, -jnp.inf
+        )
+
+    def settle(values: jax.Array, node: jax.Array) -> tuple[jax.Array, jax.Array]:
+        q = edges(node, values)[1]
+        best = jnp.where((q != -jnp.inf).any(), q.max(), raw[node])
+        return values.at[node].set(best.astype(raw.dtype)), q.argmax().astype(jnp.int32)
+
+    # mctx numbers a node after its parent.
+    values, choices = lax.scan(settle, raw, jnp.arange(len(raw)), reverse=True)
+
+    def goes_on(path: tuple[Any, Any]) -> jax.Array:
+        return tried[path[0], choices[path[0]]] & (path[1] != 0)
+
+    def descend(path: tuple[Any, Any]) -> tuple[Any, Any]:
+        node, weight = path
+        return index[node, choices[node]], weight * discounts[node, choices[node]]
+
+    start = jnp.zeros((), index.dtype), jnp.ones((), discounts.dtype)
+    end, weight = lax.while_loop(goes_on, descend, start)
+    leaf = jax.tree.map(lambda x: x[end], embeddings)
+    return SearchResult(choices[0], values[0], *edges(0, values), leaf, weight)

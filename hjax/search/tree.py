@@ -1,0 +1,197 @@
+"""Depth-h search from one state of a simulator. Use `jax.vmap` for many states."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from hjax.base import checks
+from hjax.base.pytrees import pytree
+
+MAX_NODES = 2**22
+_MAX_DEPTH = 64
+Simulator = Callable[..., tuple[Any, Any, Any]]
+OfState = Callable[[Any], Any]
+
+
+@pytree
+class SearchResult:
+    """What a search from one state finds.
+
+    Attributes:
+        action: The best first action. Exact ties go to the lowest.
+        root: Its value, T^h v at the state.
+        children: `[A]`, T^(h−1) v at each successor; 0 after a terminal step. It means nothing
+            where `action_values` is −inf.
+        action_values: `[A]`, reward + γ·children; −inf for an action that is not allowed.
+        leaf: The state in which the best path ends.
+        leaf_discount: The weight of the leaf's value in `root`: γ^h, or 0 if the episode ended.
+    """
+
+    action: jax.Array
+    root: jax.Array
+    children: jax.Array
+    action_values: jax.Array
+    leaf: Any
+    leaf_discount: jax.Array
+
+
+def tree_search(
+    step: Simulator,
+    value_fn: OfState,
+    state: Any,
+    *,
+    num_actions: int,
+    h: int,
+    discount: Any,
+    allowed: OfState | None = None,
+    max_nodes: int = MAX_NODES,
+) -> SearchResult:
+    """Tries every sequence of `h` actions in a deterministic simulator.
+
+    Args:
+        step: `(state, action) -> (next_state, reward, done)`. A reward of −inf bars the action.
+        value_fn: `state -> value`, for the leaves.
+        state: Any pytree of arrays.
+        num_actions: A. Like `h`, it sets the tree's shape and cannot be traced.
+        h: The depth, from 1 to 64.
+        discount: From 0 to 1.
+        allowed: `state -> bool [A]`. A state with no allowed action has the value −inf.
+        max_nodes: A larger tree is refused. All of it is in memory at once.
+    """
+    shape = checked_shape(num_actions, 1, h, max_nodes)
+    return _search(lambda x, a, _: step(x, a), value_fn, state, None, shape, discount, allowed)
+
+
+def sampled_tree_search(
+    step: Simulator,
+    value_fn: OfState,
+    state: Any,
+    key: jax.Array,
+    *,
+    num_actions: int,
+    h: int,
+    discount: Any,
+    samples: int,
+    allowed: OfState | None = None,
+    max_nodes: int = MAX_NODES,
+) -> SearchResult:
+    """`tree_search` for a stochastic `step(state, action, key)`, by sparse sampling.
+
+    Each action is drawn `samples` times in each node, and the draws are averaged. A maximum over
+    such averages is biased upwards, less so with more samples. `leaf` follows the first draws.
+    """
+    shape = checked_shape(num_actions, samples, h, max_nodes)
+    return _search(step, value_fn, state, checks.keys("key", key), shape, discount, allowed)
+
+
+class TreeShape(NamedTuple):
+    actions: int
+    samples: int
+    h: int
+
+    @property
+    def nodes(self) -> int:
+        """Below the root: one simulator call each."""
+        return sum((self.actions * self.samples) ** depth for depth in range(1, self.h + 1))
+
+
+def checked_shape(actions: Any, samples: Any, h: Any, max_nodes: Any) -> TreeShape:
+    shape = TreeShape(*map(checks.size, ("num_actions", "samples", "h"), (actions, samples, h)))
+    limit, size = checks.size("max_nodes", max_nodes), f"{actions * samples}^{h} leaves"
+    if shape.h > _MAX_DEPTH:
+        raise ValueError(f"h is {h}, above the limit of {_MAX_DEPTH}: the tree has {size}")
+    if shape.nodes > limit:
+        raise ValueError(
+            f"the tree has {size} and {shape.nodes:,} nodes, above the limit of {limit:,}: "
+            "lower h, or raise max_nodes"
+        )
+    return shape
+
+
+def checked_horizon_discount(discount: Any) -> Any:
+    """A discount over finitely many steps, where 1 is fine. It takes the dtype of the values."""
+    array = checks.real_array("discount", discount)
+    if array.ndim:
+        raise ValueError(f"discount must be one number, got shape {array.shape}")
+    valid = (array >= 0) & (array <= 1)
+    checks.require("discount", array, valid, "must be from 0 to 1")
+    return jnp.where(valid, array, jnp.nan) if checks.is_traced(array) else float(array)
+
+
+class _Level(NamedTuple):
+    """The edges below N nodes, each `[N, A, samples]`, and the states that they reach."""
+
+    rewards: jax.Array
+    done: jax.Array
+    states: Any
+
+
+def _scalar(name: str, value: Any) -> jax.Array:
+    if jnp.size(value) != 1:
+        raise ValueError(f"{name} must be one number, got shape {jnp.shape(value)}")
+    return jnp.reshape(value, ())
+
+
+def _expand(
+    step: Simulator, allowed: OfState | None, states: Any, key: Any, shape: TreeShape
+) -> _Level:
+    def edge(state: Any, action: jax.Array, key: Any) -> _Level:
+        result = step(state, action, key)
+        if not isinstance(result, tuple | list) or len(result) != 3:
+            raise ValueError("step must return (next_state, reward, done)")
+        reward = _scalar("the reward from step", result[1]) * 1.0
+        if allowed is not None:
+            mask = jnp.asarray(allowed(state), bool)
+            if mask.shape != (shape.actions,):
+                raise ValueError(f"allowed must return shape ({shape.actions},), got {mask.shape}")
+            reward = jnp.where(mask[action], reward, -jnp.inf)
+        return _Level(reward, _scalar("done from step", result[2]).astype(bool), result[0])
+
+    edges = (len(jax.tree.leaves(states)[0]), shape.actions, shape.samples)
+    node, action, _ = jnp.indices(edges).reshape(3, -1)
+    keys = None if key is None else jax.random.split(key, len(node))
+    level = jax.vmap(edge)(jax.tree.map(lambda x: x[node], states), action, keys)
+    return level._replace(rewards=level.rewards.reshape(edges), done=level.done.reshape(edges))
+
+
+def _search(
+    step: Simulator,
+    value_fn: OfState,
+    state: Any,
+    key: Any,
+    shape: TreeShape,
+    discount: Any,
+    allowed: OfState | None,
+) -> SearchResult:
+    discount = checked_horizon_discount(discount)
+    states, levels = jax.tree.map(lambda x: jnp.asarray(x)[None], state), []
+    for depth in range(shape.h):
+        own_key = None if key is None else jax.random.fold_in(key, depth)
+        levels.append(_expand(step, allowed, states, own_key, shape))
+        states = levels[-1].states
+
+    values = jax.vmap(lambda leaf: _scalar("the value from value_fn", value_fn(leaf)))(states)
+    choices = []
+    for rewards, done, _ in reversed(levels):
+        # Whatever the simulator gives after the end or for a barred action may be NaN.
+        children = jnp.where(done, 0.0, values.reshape(done.shape))
+        barred = (rewards == -jnp.inf) | (children == -jnp.inf)
+        q = jnp.where(barred, -jnp.inf, rewards + discount * jnp.where(barred, 0, children)).mean(2)
+        values = q.max(1)
+        choices.append(q.argmax(1).astype(jnp.int32))
+    chex.assert_shape(q, (1, shape.actions))
+
+    node, ended, leaf = jnp.int32(0), jnp.bool_(False), None
+    for level, choice in zip(levels, reversed(choices), strict=True):
+        node = (node * shape.actions + choice[node]) * shape.samples
+        leaf = _either(ended, leaf, jax.tree.map(lambda x, node=node: x[node], level.states))
+        ended |= level.done.ravel()[node]
+    weight = jnp.where(ended, 0, discount**shape.h).astype(q.dtype)
+    return SearchResult(choices[-1][0], values[0], children[0].mean(1), q[0], leaf, weight)
+
+
+def _either(keep: jax.Array, old: Any, new: Any) -> Any:
+    return new if old is None else jax.tree.map(lambda a, b: jnp.where(keep, a, b), old, new)

@@ -1,0 +1,50 @@
+"""h-greedy consistency: T^π T^(h−1) v ≥ T^(h−1) v, under which the paper's results hold."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hjax.base import checks
+from hjax.base.batching import batched, map_members
+from hjax.base.vectors import norm
+from hjax.models.mdp import MDP, model_argument, values_argument
+from hjax.operators import policy_argument, policy_chain
+
+
+def is_consistent(mdp: MDP, policy: Any, v: Any, h: Any) -> jax.Array:
+    """`[...]`, whether T^π T^(h−1) v ≥ T^(h−1) v in every state, up to rounding."""
+    return _check(mdp, policy, v, h).consistent
+
+
+def consistency_shift(mdp: MDP, policy: Any, v: Any, h: Any) -> jax.Array:
+    """`[...]`, the least Δ ≥ 0 for which (v − Δ, policy) is h-greedy consistent.
+
+    The formula takes it that no episode ends: give such a model an absorbing state.
+    """
+    return _check(mdp, policy, v, h).shift
+
+
+class _Verdict(NamedTuple):
+    consistent: jax.Array
+    shift: jax.Array
+
+
+def _check(mdp: MDP, policy: Any, v: Any, h: Any) -> _Verdict:
+    return map_members(
+        _verdict,
+        mdp=model_argument(mdp),
+        policy=policy_argument(policy, mdp),
+        v=values_argument("v", v, mdp),
+        h=batched(checks.whole_numbers("h", h, 1)),
+    )
+
+
+def _verdict(mdp: MDP, policy: jax.Array, v: jax.Array, h: jax.Array) -> _Verdict:
+    kernel, (chain, valid) = mdp.kernel(), policy_chain(mdp, policy)
+    children = kernel.sweeps(v, h - 1)
+    shortfall = jnp.where(valid & (h >= 1), (children - chain.bellman(children)).max(), jnp.nan)
+    size = jnp.maximum(norm(v), norm(children)) + norm(chain.rewards)
+    rounding = (kernel.rows.terms + 4) * jnp.finfo(v.dtype).eps * size
+    scale = mdp.discount ** (h - 1) * (1 - mdp.discount)
+    return _Verdict(shortfall <= rounding, jnp.where(shortfall <= 0, 0, shortfall / scale))
