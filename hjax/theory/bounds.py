@@ -44,7 +44,7 @@ def performance_bound(
     It is γ^(kh) e + (2γ^h ε + δ)(1 − γ^(kh)) / ((1 − γ)(1 − γ^h)). All arguments broadcast.
 
     Args:
-        initial_error: e = ‖v* − (v0 − Δ)‖, with Δ the `consistency_shift` of v0 and the first policy.
+        initial_error: e = ‖v* − (v0 − Δ)‖, with Δ the `consistency_shift` of v0 and π_1.
         k: The iterations before, from 0.
         evaluation_noise: ε, a bound on the noise added to each value.
         greedy_error: δ, a bound on what each choice of action gives away.
@@ -71,7 +71,7 @@ class Counterexample(NamedTuple):
 
 
 def counterexample(h: int, discount: float) -> Counterexample:
-    """The paper's four states, for a depth `h` of at least 2. The actions are right, up and stay."""
+    """The paper's four states, for an `h` of at least 2. The actions are right, up and stay."""
     h = checks.size("h", h, least=2)
     if checks.is_traced(discount) or np.ndim(discount):
         raise ValueError("discount must be one number, and not traced")

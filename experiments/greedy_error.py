@@ -1,0 +1,46 @@
+"""The policy's error when each action is drawn from those within δ of the best."""
+
+import numpy as np
+
+import hjax
+from experiments.harness import Finding, launch, save_sweep, sized, sweep
+
+
+def experiment() -> list[Finding]:
+    deltas, depths = sized([0.01, 0.02, 0.05, 0.1, 0.2, 0.5], [0.05, 0.5]), sized([1, 3, 10], [3])
+    runs = sweep(48, h=depths, m=2, greedy_error=deltas, max_queries=sized(4e6, 2e4))
+    summary = hjax.summarize(runs)
+    figure = save_sweep("greedy_error", summary)
+    errors = summary.pivot(
+        index="greedy_error", columns=["backup", "h"], values="policy_error_mean"
+    )
+    own = runs[runs.backup == "children"]
+    limits = hjax.performance_bound(
+        0, 10**6, h=own.h, discount=own.discount, greedy_error=own.greedy_error
+    )
+    share, deepest = (own.policy_error / np.asarray(limits)).max(), errors.xs(depths[-1], 1, "h")
+    ratio = deepest.naive / deepest.children
+    return [
+        Finding(
+            "The policy's error grows with δ",
+            figure,
+            f"from {errors.iloc[0].mean():.2g} to {errors.iloc[-1].mean():.2g} on average",
+            (errors.iloc[-1] > errors.iloc[0]).all(),
+        ),
+        Finding(
+            "hm-PI ends within δ / ((1 − γ)(1 − γ^h))",
+            figure,
+            f"at most {share:.1%} of it",
+            share <= 1,
+        ),
+        Finding(
+            "With greedy error, too, hm-PI ends with better policies than NC",
+            figure,
+            f"at h = {depths[-1]}, NC has {ratio.min():.2f} to {ratio.max():.2f} times its error",
+            (ratio > 1).all(),
+        ),
+    ]
+
+
+if __name__ == "__main__":
+    launch(experiment)

@@ -1,0 +1,74 @@
+"""What the launchers share: their flags, and the table of findings."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import pandas as pd
+from absl import app, flags
+from matplotlib.figure import Figure
+
+import hjax
+
+OUT = flags.DEFINE_string("out", "results/experiments", "Folder for figures and tables.")
+QUICK = flags.DEFINE_bool("quick", False, "Tiny sizes: it runs, but verdicts mean little.")
+SEED = flags.DEFINE_integer("seed", 0, "Determines every result.", lower_bound=0)
+NAMES = {"children": "hm-PI", "naive": "NC-hm-PI"}
+STYLES = {"children": "-", "naive": "--"}
+
+
+class Finding(NamedTuple):
+    claim: str
+    figure: str
+    measured: str
+    holds: Any
+
+
+def sized(full: Any, quick: Any) -> Any:
+    return quick if QUICK.value else full
+
+
+def sweep(worlds: int, **settings: Any) -> pd.DataFrame:
+    defaults = {"worlds": sized(worlds, 4), "size": sized(25, 5), "seed": SEED.value}
+    return hjax.sweep(**defaults | settings)
+
+
+def random_worlds(count: int) -> tuple[hjax.MDP, jax.Array, jax.Array, jax.Array]:
+    """The paper's grids, and for each v0, v* and a key for its noise."""
+    keys = jax.random.split(jax.random.key(SEED.value), (3, sized(count, 4)))
+    mdp = hjax.gridworld(keys[0], sized(25, 5))
+    v0 = jax.vmap(lambda key: jax.random.normal(key, (mdp.num_states,)))(keys[1])
+    return mdp, v0, hjax.solve(mdp, tol=1e-10).values, keys[2]
+
+
+def save(name: str, figure: Figure, data: pd.DataFrame) -> str:
+    """Writes a figure and the numbers behind it, and returns the figure's file name."""
+    out = Path(OUT.value)
+    for kind in "png", "pdf":
+        figure.savefig(out / f"{name}.{kind}", dpi=130)
+    data.to_csv(out / f"{name}.csv", index=False)
+    return f"{name}.png"
+
+
+def save_sweep(name: str, summary: pd.DataFrame, measure: str | None = None) -> str:
+    (figure,) = hjax.plot_sweep(summary, measure).values()
+    return save(name, figure, summary)
+
+
+def launch(*experiments: Callable[[], list[Finding]]) -> None:
+    def main(arguments: list[str]) -> None:
+        if arguments[1:]:
+            raise app.UsageError(f"unexpected argument {arguments[1]!r}")
+        jax.config.update("jax_enable_x64", True)
+        Path(OUT.value).mkdir(parents=True, exist_ok=True)
+        lines = ["| finding | figure | measured | verdict |", "|---|---|---|---|"]
+        for experiment in experiments:
+            for *words, holds in experiment():
+                verdict = "holds" if holds else "**does not hold**"
+                lines.append(f"| {' | '.join(words)} | {verdict} |")
+        table = "\n".join(lines) + "\n"
+        Path(OUT.value, "findings.md").write_text(table, encoding="utf-8")
+        print(f"\n{table}\nFigures and data are in {OUT.value}.")
+
+    app.run(main)
