@@ -4,10 +4,13 @@ compilations."""
 import contextlib
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import hjax
 from hjax.base.devices import enable_x64
+from hjax.models.layouts import converted
+from hjax.models.ragged import RaggedMDP
 from tests import reference
 
 STATES, ACTIONS = 12, 3
@@ -33,7 +36,19 @@ def make(kind, seed=0, discount=0.9, scale=1.0):
     model = reference.from_successors(*arrays)
     if kind == "dense":
         return hjax.from_arrays(*model), model
-    return hjax.from_successors(*arrays), model
+    if kind == "function":
+        tables = jax.tree.map(jnp.asarray, arrays)
+        mdp = hjax.from_function(
+            lambda s, a, event: (tables[0][s, a, event], tables[2][s, a]),
+            STATES,
+            ACTIONS,
+            lambda s, a: tables[1][s, a],
+            discount,
+            tabulate=False,
+        )
+        return mdp, model
+    mdp = hjax.from_successors(*arrays)
+    return converted(mdp, RaggedMDP) if kind == "ragged" else mdp, model
 
 
 def values(seed=0, shape=()):
@@ -69,3 +84,31 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     listening = False
+
+
+def assert_same_model(mdp, model):
+    """Equal action values for several v: the same rewards, transitions and discount."""
+    for seed in range(3):
+        v = seed * np.random.default_rng(seed).normal(size=mdp.num_states)
+        np.testing.assert_allclose(hjax.action_values(mdp, v), model.q(v), rtol=1e-12, atol=1e-12)
+
+
+def assert_works_like(mdp, model):
+    """Every method of a kernel, against the reference."""
+    v = np.random.default_rng(0).normal(size=mdp.num_states)
+    assert_same_model(mdp, model)
+    assert_certified(hjax.solve(mdp), model.optimal())
+    mixed = np.isfinite(model.R) / np.isfinite(model.R).sum(1, keepdims=True)
+    np.testing.assert_allclose(hjax.evaluate(mdp, mixed), model.evaluate(mixed), atol=1e-11)
+    found = hjax.run(mdp, hjax.hm_pi(2, 3, backup="naive"), v, max_iterations=1)
+    values, policy = model.iterate(v, 2, "naive", m=3)
+    np.testing.assert_allclose(found.values, values, atol=1e-12)
+    np.testing.assert_array_equal(found.policy, policy)
+    assert found.queries == model.queries(2, "naive", m=3)
+    q = model.q(v)
+    near = q >= q.max(1, keepdims=True) - 1
+    worst = hjax.step(mdp, hjax.hm_pi(1, 1), v, greedy_error=1.0)
+    np.testing.assert_array_equal(worst.policy, np.where(near, q, np.inf).argmin(1))
+    keys = jax.random.split(jax.random.key(0), 50)
+    drawn = hjax.step(mdp, hjax.hm_pi(1, 1), v, greedy_error=1.0, key=keys).policy
+    np.testing.assert_array_equal(np.eye(q.shape[1], dtype=bool)[drawn].any(0), near)

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+import hjax
+
+
+def test_values_fall_with_the_way_around_a_wall():
+    steps = np.array([[6, 0, 0], [5, 0, 1], [4, 3, 2]])
+    solution = hjax.solve(hjax.from_map("S#G\n.#.\n...", 0.9))
+    expected = np.where(steps > 0, 0.9 ** (steps - 1), 0)
+    np.testing.assert_allclose(solution.values, expected.ravel(), atol=1e-7)
+
+
+def test_a_slip_goes_to_either_side():
+    mdp = hjax.from_map([".H", ".G", ".."], 0, slip=0.2, rewards={"H": -3})
+    np.testing.assert_allclose(hjax.action_values(mdp, np.zeros(6))[2], [0.1, 0.1, 0.8, 0])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("..\n.", "row 2 of the map has 1 cells"), ("..\n.?", "row 2, column 2"), ("", "empty")],
+)
+def test_bad_maps(text, message):
+    with pytest.raises(ValueError, match=message):
+        hjax.from_map(text, 0.9)
