@@ -1,10 +1,11 @@
 """`sweep`: runs every method on every world, and stores the results as it goes."""
 
+import contextlib
 import dataclasses
 import inspect
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -101,7 +102,7 @@ class Job(NamedTuple):
     block_size: int | None
     progress: bool
 
-    def compute(self, plan: Plan, parts: Sequence[int], done: int = 0) -> Iterator[pa.Table]:
+    def compute(self, plan: Plan, parts: Sequence[int], done: int = 0) -> Generator[pa.Table, None, None]:
         make_worlds = world_source.maker(plan.settings, self.own_model)
         total = done + sum(map(plan.runs, parts))
         with tqdm(total=total, initial=done, unit="run", disable=not self.progress) as bar:
@@ -131,9 +132,10 @@ class Job(NamedTuple):
         done = settings.runs - sum(map(plan.runs, missing))
         if done:
             _log.info(f"Resuming: {done:,} of {settings.runs:,} runs are already stored.")
-        tables = self.compute(plan, share, done if team.size == 1 else 0)
-        for table, index in zip(tables, share, strict=True):
-            folder.write(index, table)
+        # Closing ends the progress bar before any error is shown.
+        with contextlib.closing(self.compute(plan, share, done if team.size == 1 else 0)) as tables:
+            for table, index in zip(tables, share, strict=True):
+                folder.write(index, table)
         team.gather(folder.tidy)
         return folder
 

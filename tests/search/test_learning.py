@@ -49,9 +49,11 @@ def test_an_exactly_fitted_table_gives_the_tabular_iterates(backup, evaluator):
     # On a table, one step of this size lands on the targets.
     options = {"iterations": 4, "fit_steps": 1, "monitor": lambda params: params, **PROBLEM}
 
+    chex.clear_trace_counter()
+
     @jax.jit
-    @chex.assert_max_traces(1)
     @jax.vmap
+    @chex.assert_max_traces(1)
     def fit(v):
         return hjax.fitted_pi(step, table, v, optax.sgd(12.0), algorithm, STATES, **options)
 
