@@ -74,7 +74,7 @@ def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 class _GridKernel(TableKernel):
-    """Keeps values between two rows of −inf, so that all neighbours are contiguous slices."""
+    """Keeps values between two extra rows, so that all neighbours are contiguous slices."""
 
     policy_dtype = jnp.int8
 
@@ -92,17 +92,14 @@ class _GridKernel(TableKernel):
         bits = sum(border.astype(jnp.int8) << action for action, border in enumerate(borders))
         self.borders = lax.optimization_barrier(jnp.ravel(bits))  # Computed once, not per sweep.
 
-    def framed(self, v: jax.Array) -> jax.Array:
-        return jnp.pad(v, self.cols, constant_values=-np.inf)
-
     def neighbours(self, frame: jax.Array) -> Neighbours:
-        """Past a border these hold −inf, or a cell of another row."""
+        """Past a border these hold the frame, or a cell of another row."""
         return [frame[self.cols + offset :][: self.states] for offset in self.offsets]
 
-    def bounce(self, near: Neighbours, *actions: int) -> Neighbours:
-        """Makes `actions` stay in place where they would cross the border."""
+    def bounce(self, near: Neighbours) -> Neighbours:
+        """Makes sideways moves stay in place where they would cross the border."""
         return [
-            jnp.where(self.borders & (1 << action), near[STAY], x) if action in actions else x
+            jnp.where(self.borders & (1 << action), near[STAY], x) if action in (RIGHT, LEFT) else x
             for action, x in enumerate(near)
         ]
 
@@ -119,8 +116,9 @@ class _GridKernel(TableKernel):
             spare = lax.optimization_barrier(into(frames[1], frames[0]))
             return into(frames[0], spare), spare
 
-        blank = jnp.full(self.states + 2 * self.cols, -np.inf, v.dtype)
-        frame, _ = lax.fori_loop(0, count >> 1, twice, (self.framed(v), blank))
+        edge = jnp.full(self.cols, -np.inf, v.dtype)
+        frame = jnp.concatenate([edge, v, edge])  # XLA does not vectorise a pad.
+        frame, _ = lax.fori_loop(0, count >> 1, twice, (frame, jnp.full_like(frame, -np.inf)))
         return lax.cond(
             count & 1,
             lambda frame: sweep(self.neighbours(frame)),
@@ -129,8 +127,10 @@ class _GridKernel(TableKernel):
         )
 
     def moves(self, v: jax.Array) -> Neighbours:
-        frame = lax.optimization_barrier(self.framed(v))  # A fused pad would not vectorise.
-        return self.bounce(self.neighbours(frame), UP, DOWN, RIGHT, LEFT)
+        # With the outer rows repeated, a move up or down from them finds its own cell.
+        v = lax.optimization_barrier(v)
+        frame = lax.optimization_barrier(jnp.concatenate([v[: self.cols], v, v[-self.cols :]]))
+        return self.bounce(self.neighbours(frame))
 
     def expect(self, v: jax.Array) -> jax.Array:
         return jnp.stack(self.moves(v), axis=1)
@@ -148,12 +148,13 @@ class _GridKernel(TableKernel):
         return self.best_of(self.moves(v))
 
     def sweeps(self, v: jax.Array, count: jax.Array) -> jax.Array:
-        return self.repeat(lambda near: self.best_of(self.bounce(near, RIGHT, LEFT)), v, count)
+        return self.repeat(lambda near: self.best_of(self.bounce(near)), v, count)
 
     def greedy(self, v: jax.Array) -> Choice:
         near = self.moves(v)
-        policy, _ = first_best([self.cell_rewards + self.discount * x for x in near], jnp.int8)
-        return policy, self.best_of(near)
+        policy, _ = first_best([self.cell_rewards + self.discount * x for x in near], jnp.int32)
+        # Narrowing each comparison to a byte costs more than narrowing once.
+        return lax.optimization_barrier(policy).astype(jnp.int8), self.best_of(near)
 
     def chain(self, policy: jax.Array) -> Chain:
         return _GridChain(self, policy.astype(jnp.int8))
