@@ -69,15 +69,15 @@ def _rows(quick: bool) -> list[dict[str, Any]]:
                 solve = functools.partial(hjax.solve, mdp, algorithm, tol=_TOL)
                 solve(max_iterations=1)
                 limit, seconds = 16, 0.0
-                # A setting is given up once it has taken far longer than the best so far.
-                while seconds < 3 * min(times.values(), default=np.inf):
+                # A setting is given up once it has taken longer than the best so far.
+                while seconds < min(times.values(), default=np.inf):
                     found, seconds = timed(lambda: _finished(solve(max_iterations=limit)))  # noqa: B023
                     if found.status != hjax.Status.MAX_ITERATIONS:
                         answer = found.values if answer is None else answer
                         if found.converged and np.abs(found.values - answer).max() <= 2 * _TOL:
                             times[label] = best_time(lambda: _finished(solve()), 0.1)  # noqa: B023
                         break
-                    limit *= 4
+                    limit *= 3
             default = times.pop("default")
             best = min(times, key=times.__getitem__)
             row = {"model": name, "discount": discount, "default_s": default, "best_fixed": best}

@@ -16,14 +16,11 @@ from hjax.models.chain import Chain
 from hjax.models.kernel import Kernel
 from hjax.operators import Lookahead
 
-FIRST_BUDGET = 8
-LEAST_BUDGET = 4
-FORCING = 0.02
-GROW = 3
-SHRINK = 2
-BOUND = 2.0
-MAXH = 8
-_CAUTIOUS_AFTER = 256
+_FIRST_BUDGET = 8
+_LEAST_BUDGET = 3
+_FORCING = 0.02  # An evaluation aims at this share of the residual, or less if that falls fast.
+_DEEPEST = 64
+_CAUTIOUS_AFTER = 256  # Iterations without progress.
 
 
 class Situation(NamedTuple):
@@ -49,16 +46,25 @@ class Fixed(NamedTuple):
 
 
 class Adaptive(NamedTuple):
+    """hm-PI as an inexact Newton method: it spends its effort on whatever limits progress.
+
+    If a search finds about the residual that the last evaluation left, the policy has settled, and
+    evaluations get a larger budget. If it finds much more, the policy is still changing, and they
+    get less. If the residual then falls slowly too, news has far to travel, and searches go deeper.
+    Should all this get nowhere, it turns into exact policy iteration, which always ends.
+    """
+
     h: jax.Array
     budget: jax.Array  # The products with P^π that an evaluation may use.
     used: jax.Array  # Those that the last one used,
     left: jax.Array  # the residual that it left,
-    before: jax.Array  # and the one that it started from.
+    before: jax.Array  # and the one that it started from. NaN at first, which decides nothing.
 
     @staticmethod
     def start(kernel: Kernel) -> "Adaptive":
         unknown = jnp.full_like(kernel.discount, jnp.nan)
-        return Adaptive(*map(jnp.int32, (kernel.depth, FIRST_BUDGET, 0)), unknown, unknown)
+        h, budget, used = map(jnp.int32, (kernel.depth, _FIRST_BUDGET, 0))
+        return Adaptive(h, budget, used, unknown, unknown)
 
     def queries(self, kernel: Kernel, states: int) -> jax.Array:
         return counts.add(counts.product(self.h, kernel.pairs()), counts.product(self.used, states))
@@ -66,30 +72,19 @@ class Adaptive(NamedTuple):
     def evaluate(
         self, kernel: Kernel, chain: Chain, v: jax.Array, ahead: Lookahead, now: Situation
     ) -> tuple[jax.Array, Any, "Adaptive"]:
-        settled = now.residual <= BOUND * self.left
-        changing = now.residual > BOUND * self.left
-        budget = jnp.where(
-            settled, GROW * self.budget, jnp.where(changing, self.budget // SHRINK, self.budget)
-        )
-        budget = jnp.clip(budget, LEAST_BUDGET, linear.MAX_PRODUCTS)
-        rate = now.residual / self.before
-        forcing = jnp.fmin(FORCING, rate**2)
-        cautious = now.idle >= _CAUTIOUS_AFTER
-        atol = jnp.maximum(jnp.where(cautious, 0, forcing) * now.residual, now.enough / 2)
-        atol = jnp.maximum(atol, jnp.finfo(v.dtype).eps / 2 * norm(ahead.root))
+        settled, changing = now.residual <= 2 * self.left, now.residual > 2 * self.left
+        rate, cautious = now.residual / self.before, now.idle >= _CAUTIOUS_AFTER
+        budget = jnp.select([settled, changing], [3 * self.budget, self.budget // 2], self.budget)
+        budget = jnp.clip(budget, _LEAST_BUDGET, linear.MAX_PRODUCTS)
+        aim = jnp.where(cautious, 0, jnp.fmin(_FORCING, rate**2)) * now.residual
+        resolution = jnp.finfo(v.dtype).eps / 2 * norm(ahead.root)
         solved = chain.solve(
             ahead.root - ahead.children,
             chain.discount,
-            atol,
+            jnp.maximum(jnp.maximum(aim, now.enough / 2), resolution),
             jnp.where(cautious, linear.MAX_PRODUCTS, budget),
         )
-        h = jnp.where(
-            changing & (rate > 0.5),
-            jnp.minimum(self.h + 1, max(MAXH, kernel.depth)),
-            jnp.maximum(self.h // 2, kernel.depth),
-        )
-        return (
-            ahead.children + solved.x,
-            True,
-            Adaptive(h, budget, solved.products, solved.residual, now.residual),
-        )
+        h = jnp.where(changing & (rate > 0.5), 2 * self.h, self.h // 2)
+        h = jnp.clip(h, kernel.depth, _DEEPEST)
+        learned = Adaptive(h, budget, solved.products, solved.residual, now.residual)
+        return ahead.children + solved.x, True, learned
