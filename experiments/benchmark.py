@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 
 import pandas as pd
-from absl import app, flags
+from absl import app, flags, logging
 
 from experiments.benchmarks import adaptivity, comparison, growth, processes
 from experiments.benchmarks.measure import device_in_use, new_process
@@ -36,6 +36,7 @@ for flag in PARTS, NAMES, RIVALS:
 
 
 def main(_: list[str]) -> None:
+    logging.set_verbosity(logging.WARNING)
     out = Path(OUT.value)
     out.mkdir(parents=True, exist_ok=True)
     # This process stays off the device, or it would hold the memory of a GPU.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import pandas as pd
-from absl import app, flags
+from absl import app, flags, logging
 from matplotlib.figure import Figure
 
 import hjax
@@ -60,6 +60,7 @@ def launch(*experiments: Callable[[], list[Finding]]) -> None:
     def main(arguments: list[str]) -> None:
         if arguments[1:]:
             raise app.UsageError(f"unexpected argument {arguments[1]!r}")
+        logging.set_verbosity(logging.WARNING)
         jax.config.update("jax_enable_x64", True)
         Path(OUT.value).mkdir(parents=True, exist_ok=True)
         lines = ["| finding | figure | measured | verdict |", "|---|---|---|---|"]

@@ -1,5 +1,6 @@
 """hjax beside its peers: the table and its figure."""
 
+import os
 import pickle
 import tempfile
 from pathlib import Path
@@ -16,6 +17,7 @@ _COLUMNS = ["workload", "solver", "warm_s", "first_s", "build_s", "peak_mb", "er
 
 def compare(names: list[str], rivals: list[str], limit: float, quick: bool) -> pd.DataFrame:
     rows = []
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # Several processes may share a GPU.
     for name in names:
         workload = WORKLOADS[name]
         try:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from hjax.base import linear
+from hjax.base import devices, linear
 from hjax.base.pytrees import pytree
 from hjax.models.chain import Chain
 from hjax.models.kernel import Kernel, TableKernel, chosen, mixed_rewards
@@ -15,6 +15,7 @@ from hjax.models.rows import Rows, normalised
 
 # A GPU would otherwise multiply float32 at a lower precision than the certificate allows for.
 _EXACT = jax.lax.Precision.HIGHEST
+_LARGE = 2**20
 
 
 @pytree
@@ -45,10 +46,16 @@ class DenseMDP(MDP):
 @jax.jit
 def dense_model(probabilities: Any, rewards: Any, discount: Any, reward_error: Any) -> DenseMDP:
     """The model of checked arrays that have one dtype and one batch shape."""
-    probabilities, defect = normalised(probabilities, rewards > -jnp.inf)
-    # Adding a zero never rounds.
-    terms = (probabilities > 0).sum(-1, dtype=jnp.int32).max((-2, -1))
-    rows = Rows(terms, defect.max((-2, -1)), 0, reward_error)
+
+    def prepare(arrays: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        scaled, defect = normalised(*arrays)
+        return scaled, defect, (scaled > 0).sum(-1, dtype=jnp.int32)  # Adding a zero never rounds.
+
+    arrays = probabilities, rewards > -jnp.inf
+    # A slice at a time, the temporaries of a large model stay in cache.
+    large = probabilities.size > _LARGE and devices.on_cpu()
+    probabilities, defect, terms = jax.lax.map(prepare, arrays) if large else prepare(arrays)
+    rows = Rows(terms.max((-2, -1)), defect.max((-2, -1)), 0, reward_error)
     return DenseMDP(discount, probabilities, rewards, rows.like(discount))
 
 

@@ -19,7 +19,7 @@ from hjax.operators import Lookahead
 _FIRST_BUDGET = 8
 _LEAST_BUDGET = 3
 _FORCING = 0.02  # An evaluation aims at this share of the residual, or less if that falls fast.
-_DEEPEST = 64
+_DEEPEST = 32
 _CAUTIOUS_AFTER = 256  # Iterations without progress.
 
 
@@ -84,7 +84,7 @@ class Adaptive(NamedTuple):
             jnp.maximum(jnp.maximum(aim, now.enough / 2), resolution),
             jnp.where(cautious, linear.MAX_PRODUCTS, budget),
         )
-        h = jnp.where(changing & (rate > 0.5), 2 * self.h, self.h // 2)
-        h = jnp.clip(h, kernel.depth, _DEEPEST)
+        deepen = (rate > 0.5) & (changing | (self.used == 0))
+        h = jnp.where(deepen, jnp.minimum(4 * self.h, max(_DEEPEST, kernel.depth)), self.h)
         learned = Adaptive(h, budget, solved.products, solved.residual, now.residual)
         return ahead.children + solved.x, True, learned

@@ -102,7 +102,9 @@ class Job(NamedTuple):
     block_size: int | None
     progress: bool
 
-    def compute(self, plan: Plan, parts: Sequence[int], done: int = 0) -> Generator[pa.Table, None, None]:
+    def compute(
+        self, plan: Plan, parts: Sequence[int], done: int = 0
+    ) -> Generator[pa.Table, None, None]:
         make_worlds = world_source.maker(plan.settings, self.own_model)
         total = done + sum(map(plan.runs, parts))
         with tqdm(total=total, initial=done, unit="run", disable=not self.progress) as bar:
