@@ -1,5 +1,7 @@
 """One iteration on the paper's four-state MDP, against the contraction factors."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -8,7 +10,7 @@ import hjax
 from experiments.harness import STYLES, Finding, launch, save
 
 DISCOUNT = 0.9
-EVALUATORS = {
+EVALUATORS: dict[str, Any] = {
     "m": ("evaluation sweeps m", np.arange(1, 21), hjax.m_return, hjax.hm_pi),
     "lam": ("λ", np.linspace(0, 1, 21), hjax.lambda_return, hjax.hlambda_pi),
 }

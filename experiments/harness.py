@@ -30,14 +30,14 @@ def sized(full: Any, quick: Any) -> Any:
 
 
 def sweep(worlds: int, **settings: Any) -> pd.DataFrame:
-    defaults = {"worlds": sized(worlds, 4), "size": sized(25, 5), "seed": SEED.value}
+    defaults = {"worlds": sized(worlds, 4), "size": sized(25, 4), "seed": SEED.value}
     return hjax.sweep(**defaults | settings)
 
 
 def random_worlds(count: int) -> tuple[hjax.MDP, jax.Array, jax.Array, jax.Array]:
     """The paper's grids, and for each v0, v* and a key for its noise."""
     keys = jax.random.split(jax.random.key(SEED.value), (3, sized(count, 4)))
-    mdp = hjax.gridworld(keys[0], sized(25, 5))
+    mdp = hjax.gridworld(keys[0], sized(25, 4))
     v0 = jax.vmap(lambda key: jax.random.normal(key, (mdp.num_states,)))(keys[1])
     return mdp, v0, hjax.solve(mdp, tol=1e-10).values, keys[2]
 

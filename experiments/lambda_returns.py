@@ -8,9 +8,9 @@ from experiments.harness import Finding, launch, save_sweep, sized, sweep
 def experiment() -> list[Finding]:
     h = sized([1, 2, 3, 5, 7, 10], [1, 3])
     lam = sized([0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95], [0, 0.9])
-    exact = hjax.summarize(sweep(96, h=h, lam=lam))
+    exact = hjax.summarize(sweep(48, h=h, lam=lam))
     noise = {"evaluation_noise": 0.3, "max_queries": sized(4e6, 2e4)}
-    noisy = hjax.summarize(sweep(48, h=h, lam=lam, **noise))
+    noisy = hjax.summarize(sweep(96, h=h, lam=lam, **noise))
     return [
         *comparisons.noiseless(exact, "lam", save_sweep("lambda_noiseless", exact)),
         *comparisons.noisy(noisy, "lam", save_sweep("lambda_noisy", noisy)),

@@ -20,7 +20,7 @@ import hjax
 from experiments.harness import NAMES, SEED, STYLES, Finding, launch, save, sized
 from experiments.learning_tasks import TASKS
 
-H, WIDTH, STATES, RATES = 3, 32, 128, (0.003, 0.01, 0.03, 0.1)
+H, WIDTH, STATES, RATES = 3, 32, 128, (0.001, 0.003, 0.01, 0.03)
 
 
 def train(name: str, m: int, backup: str, rate: jax.Array, key: jax.Array) -> hjax.Fit:
@@ -43,14 +43,16 @@ def train(name: str, m: int, backup: str, rate: jax.Array, key: jax.Array) -> hj
         search = functools.partial(hjax.tree_search, task.step, functools.partial(apply, params))
         return task.cost(lambda state: search(state, h=H, **problem).action)
 
-    learner = params, optax.adam(rate), hjax.hm_pi(H, m, backup=backup)
+    optimizer, algorithm = optax.adam(rate), hjax.hm_pi(H, m, backup=backup)
     budget: Any = {
         "iterations": sized(60 // m, 2),
         "fit_steps": sized(100 * m, 2),
         "key": states_key,
     }
     states = functools.partial(task.sample, count=STATES)
-    return hjax.fitted_pi(task.step, apply, *learner, states, monitor=cost, **problem, **budget)
+    return hjax.fitted_pi(
+        task.step, apply, params, optimizer, algorithm, states, monitor=cost, **problem, **budget
+    )
 
 
 def tuned_curves(name: str, m: int, backup: str) -> pd.DataFrame:
@@ -86,11 +88,12 @@ def experiment() -> list[Finding]:
         panel.set(
             title=f"{name}, h = {H}, m = {m}", xlabel="simulator calls", ylabel=TASKS[name][1]
         )
+        panel.ticklabel_format(axis="x", scilimits=(0, 0), useMathText=True)
         panel.legend(frameon=False)
         gap = costs["naive"] - costs["children"]
         for when, paired in ("while learning", gap.mean(axis=1)), ("at the end", gap.iloc[:, -1]):
             claim = f"On the {name} with m = {m}, hm-PI costs less than NC {when}"
-            words = f"by {paired.mean():.2f} ± {half_width(paired):.2f}"
+            words = f"by {paired.mean():.3f} ± {half_width(paired):.3f}"
             findings.append(
                 Finding(claim, "learned_values.png", words, paired.mean() > half_width(paired))
             )

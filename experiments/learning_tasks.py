@@ -13,7 +13,7 @@ class Task(NamedTuple):
     step: Callable[..., Any]
     num_actions: int
     discount: float
-    sample: Callable[[jax.Array, int], Any]  # (key, count) -> states
+    sample: Callable[..., Any]  # (key, count) -> states
     features: Callable[[Any], jax.Array]
     cost: Callable[[Callable[[Any], Any]], jax.Array]  # Of a policy `state -> action`.
 

@@ -9,7 +9,7 @@ from experiments.harness import Finding, launch, save_sweep, sized, sweep
 
 def experiment() -> list[Finding]:
     m = np.geomspace(1, 400, sized(18, 16)).round()
-    summary = hjax.summarize(sweep(256, h=sized([1, 2, 3, 5, 10], [1, 3]), m=m))
+    summary = hjax.summarize(sweep(128, h=sized([1, 2, 3, 5, 10], [1, 3]), m=m))
     figure = save_sweep("noiseless_curves", summary)
     children, naive = comparisons.by_backup(summary, "queries_mean", "m")
     best, gap = children.idxmin(axis=1), (naive / children - 1).iloc[:, -1].abs().max()

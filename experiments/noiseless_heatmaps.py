@@ -7,7 +7,7 @@ from experiments.harness import Finding, launch, save_sweep, sized, sweep
 
 def experiment() -> list[Finding]:
     both = sized(range(1, 11), [1, 3])
-    summary = hjax.summarize(sweep(128, h=both, m=both))
+    summary = hjax.summarize(sweep(64, h=both, m=both))
     return comparisons.noiseless(summary, "m", save_sweep("noiseless_heatmaps", summary))
 
 

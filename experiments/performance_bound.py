@@ -11,7 +11,7 @@ NOISES = [(0.01, 0.0), (0.3, 0.0), (0.3, 0.1)]
 
 
 def measure(h: int, epsilon: float, delta: float) -> pd.DataFrame:
-    mdp, v0, optimal, keys = random_worlds(32)
+    mdp, v0, optimal, keys = random_worlds(128)
     k = np.unique(np.geomspace(1, sized(400, 8), 16).round()).astype(int)[:, None] - 1
     noise = {"evaluation_noise": epsilon, "greedy_error": delta}
     policies = hjax.run(mdp, hjax.hm_pi(h, 2), v0, max_iterations=k + 1, key=keys, **noise).policy  # type: ignore[arg-type]

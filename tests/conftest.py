@@ -1,14 +1,21 @@
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _own_cache(tmp_path_factory):
-    """Keeps the commands that tests start out of the user's compilation cache."""
+def _own_cache(tmp_path_factory, worker_id):
+    """One new compilation cache for all workers and the commands that they start."""
+    folder = tmp_path_factory.getbasetemp()
+    cache = str((folder if worker_id == "master" else folder.parent) / "cache")
+    settings = {"jax_compilation_cache_dir": cache, "jax_persistent_cache_min_compile_time_secs": 0}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        for name, value in settings.items():
+            jax.config.update(name, value)
+            patch.setenv(name.upper(), str(value))
+        compilation_cache.reset_cache()  # Collecting the tests has already compiled something.
         patch.setenv("MPLBACKEND", "agg")
         yield
 

@@ -83,7 +83,8 @@ def measure(path: Path, solver: str, limit: float, quick: bool) -> Row:
     if solver in peers.SETTINGS and importlib.util.find_spec(solver) is None:
         return {"note": "not installed"}
     settings = peers.SETTINGS.get(solver, [{}])[: 1 if quick else None]
-    rows, notes, process = [], [], None
+    rows: list[Row] = []
+    notes, process = [], None
 
     def attempt(setting: dict[str, Any], seconds: float, patience: float) -> Row | None:
         nonlocal process

@@ -25,7 +25,7 @@ class Doubt(NamedTuple):
     text: str
     readings: dict[str, float]
     column: str
-    index: int
+    slot: int
 
 
 class NumberReader:

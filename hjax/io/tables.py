@@ -57,7 +57,7 @@ def _read(text: str, minimize: bool, decimal: str | None) -> _Table:
     if not indices:
         raise ValueError(f"there are no transitions below the header in line {header.line}")
     for doubt in reader.doubts:
-        numbers[doubt.index] = reader.settle(doubt)
+        numbers[doubt.slot] = reader.settle(doubt)
     lines, *links = np.reshape(indices, (-1, 4)).T
     probability, stated = np.reshape(numbers, (-1, 2)).T
     reward = -stated if minimize else stated

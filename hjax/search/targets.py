@@ -83,8 +83,9 @@ def _trajectory(*given: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
             raise ValueError(f"{name} must have shape [..., {steps[0]}], got {array.shape}")
     shape = checks.common_batch(**{name: x.shape[:-1] for name, x in arrays.items()}) + steps
     dtype = checks.float_dtype(arrays["rewards"], arrays["next_values"])
+    kinds: Any = dtype, dtype, bool, bool
     rewards, values, terminated, truncated = (
         jnp.broadcast_to(jnp.asarray(x, kind), shape)
-        for x, kind in zip(arrays.values(), (dtype, dtype, bool, bool), strict=True)
+        for x, kind in zip(arrays.values(), kinds, strict=True)
     )
     return rewards, jnp.where(terminated, 0, values), (terminated | truncated).at[..., -1].set(True)

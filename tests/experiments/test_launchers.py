@@ -1,0 +1,38 @@
+import re
+
+import nbclient
+import nbformat
+import pandas as pd
+import pytest
+
+from tests import commands
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(("launcher", "figures"), [("paper", 11), ("learned_values", 1)])
+def test_a_quick_run_draws_every_figure_that_it_names(launcher, figures, tmp_path):
+    result = commands.succeed("--quick", f"--out={tmp_path}", module=f"experiments.{launcher}")
+    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.pdf"))) == figures
+    assert all((tmp_path / name).exists() for name in re.findall(r"\w+\.png", result.out))
+    proved = re.findall(r".*(?:attains|contract by|obeys|coincide).*", result.out)
+    assert len(proved) == 8 * (launcher == "paper")
+    assert all(line.endswith("| holds |") for line in proved)
+
+
+@pytest.mark.once
+def test_the_benchmark_checks_its_answers(tmp_path):
+    flags = "--quick", "--parts=peers", "--workloads=hm", f"--out={tmp_path}"
+    commands.succeed(*flags, module="experiments.benchmark")
+    rows = pd.read_csv(tmp_path / "peers.csv")
+    assert rows.solver.tolist() == ["hjax", "baseline"]
+    assert (rows.error <= 1e-7).all()
+
+
+@pytest.mark.colab
+def test_the_notebook(tmp_path):
+    notebook = nbformat.read(commands.ROOT / "experiments" / "colab.ipynb", as_version=4)
+    notebook.cells[1].source += "\nWORLDS, SIZE, DEEPEST = 3, 4, 2"
+    nbclient.execute(notebook, cwd=tmp_path, timeout=commands.PATIENCE)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert any("24 runs. The same as before: True" in output.get("text", "") for output in outputs)

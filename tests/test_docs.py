@@ -1,0 +1,55 @@
+"""Runs the examples of the README and the docs. The blocks of a page share their names."""
+
+import re
+import shlex
+
+import pytest
+
+from hjax.cli.main import COMMANDS
+from tests import commands
+from tests.commands import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted((ROOT / "docs").glob("*.md"))]
+TINY = "--worlds=2", "--size=4", "--h=1,2"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def hjax_commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "")
+    found = re.findall(r"(?:^|/|srun )hjax (.*)", lines, re.M)
+    return [shlex.split(line, comments=True) for line in found]
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if blocks(x, "python") or hjax_commands(x)], ids=lambda x: x.name
+)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
+    names = {}
+    for block in blocks(page, "python"):
+        # A line such as `x.shape  # (3,)` states its result.
+        stated = re.sub(
+            r"^(\S[^=#\n]*?)  # ([\d(\[].*|True)$", r"assert \1 == \2", block, flags=re.M
+        )
+        exec(compile(stated, page.name, "exec"), names)
+    for arguments in hjax_commands(page):
+        if page.name == "scaling.md":  # They name other hosts.
+            assert COMMANDS[arguments[0]].parse(arguments[1:])[1]
+        else:
+            own_model = any(x.startswith("--model=experiments") for x in arguments)
+            tiny = [x for x in TINY if arguments[0] == "sweep" and not (own_model and "size" in x)]
+            result = commands.call(*arguments, *tiny)
+            assert result.status == 0, result.err
+            if arguments[0] == "solve" and page.name == "README.md":
+                assert blocks(page, "text")[0].split("\n\n")[0] in result.out
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
