@@ -118,7 +118,7 @@ def measure(path: Path, solver: str, limit: float, quick: bool) -> Row:
     final = None
     if best or len(settings) == 1:
         setting = best["setting"] if best else settings[0]
-        final = attempt(setting, 0 if quick else _REPEAT_SECONDS, 2 * limit)
+        final = attempt(setting, 0 if quick else 4 * _REPEAT_SECONDS, 2 * limit)
     end_process()
     if final and best:
         final["warm_s"] = min(final["warm_s"], best["warm_s"])

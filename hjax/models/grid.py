@@ -152,9 +152,11 @@ class _GridKernel(TableKernel):
 
     def greedy(self, v: jax.Array) -> Choice:
         near = self.moves(v)
-        policy, _ = first_best([self.cell_rewards + self.discount * x for x in near], jnp.int32)
+        policy, _ = first_best([self.cell_rewards + self.discount * x for x in near], v.dtype)
         # Narrowing each comparison to a byte costs more than narrowing once.
-        return lax.optimization_barrier(policy).astype(jnp.int8), self.best_of(near)
+        return lax.optimization_barrier(policy.astype(jnp.int32)).astype(jnp.int8), self.best_of(
+            near
+        )
 
     def chain(self, policy: jax.Array) -> Chain:
         return _GridChain(self, policy.astype(jnp.int8))

@@ -89,7 +89,9 @@ def _iterate(
     max_iterations: jax.Array,
 ) -> Solution:
     only_certify, from_zero = max_iterations == 0, ~v0.any()
-    myopic = kernel.myopic()
+    myopic, v1 = kernel.myopic(), v0
+    if myopic is not None and algorithm is None and Adaptive.skips_myopic_policy(kernel, v0):
+        myopic, v1 = None, jnp.where(from_zero & ~only_certify, myopic[1], v0)
 
     def look_ahead(v: jax.Array, h: jax.Array, first: jax.Array) -> Lookahead:
         if myopic is None:
@@ -118,7 +120,7 @@ def _iterate(
     valid = kernel.is_valid() & (algorithm is None or algorithm.is_valid()) & jnp.isfinite(v0).all()
     valid &= (max_iterations >= 0) & (tol is None or tol >= 0)
     first = _State(
-        v0,
+        v1,
         jnp.zeros(len(v0), kernel.policy_dtype),
         Certificate(*[jnp.zeros((), v0.dtype)] * len(Certificate._fields)),
         Adaptive.start(kernel) if algorithm is None else Fixed(algorithm),

@@ -66,6 +66,11 @@ class Adaptive(NamedTuple):
         h, budget, used = map(jnp.int32, (kernel.depth, _FIRST_BUDGET, 0))
         return Adaptive(h, budget, used, unknown, unknown)
 
+    @staticmethod
+    def skips_myopic_policy(kernel: Kernel, v: jax.Array) -> bool:
+        """With few actions, a search costs less than evaluating a policy that looks nowhere."""
+        return jax.eval_shape(kernel.action_values, v).shape[1] <= _FIRST_BUDGET
+
     def queries(self, kernel: Kernel, states: int) -> jax.Array:
         return counts.add(counts.product(self.h, kernel.pairs()), counts.product(self.used, states))
 
