@@ -58,8 +58,10 @@ def run_mdpsolver(task: Task, **options: Any) -> Runner:
 
 def run_jaxdp(task: Task, planner: str) -> Runner:
     """jaxdp supplies steps. The loop around them stops on the span, as the other solvers do."""
+    import chex
     import jaxdp
 
+    chex.disable_asserts()  # Its checks of values cannot be traced, and would cost time.
     jax, problem = float64_jax(), task.problem
     states, actions = problem.tables(0)[2].shape
     if 16 * actions * states**2 * len(problem.rewards) > _DENSE_BYTES:

@@ -23,6 +23,7 @@ Function = Callable[..., Any]
 Members = Callable[[Any], Any]  # The arguments of the members at a slice or an array of indices.
 _CPU_BLOCK_BYTES = 2**21
 _CPU_BLOCK_MEMBERS = 1024
+_CPU_FEW_MEMBERS = 16
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _WORKING_COPIES = 24  # A generous ratio of a solve's memory to that of its arguments.
 _log = logging.getLogger("hjax")
@@ -69,8 +70,10 @@ def map_blocks(
 
 
 def _default_size(member_bytes: int, share: int) -> int:
-    if devices.on_cpu():  # Independent of the batch, so that all batches share one compilation.
-        return min(max(1, _CPU_BLOCK_BYTES // member_bytes), _CPU_BLOCK_MEMBERS)
+    if devices.on_cpu():
+        # Two sizes serve all batches, to compile little and yet pad a small batch little.
+        most = _CPU_FEW_MEMBERS if share <= 8 * _CPU_FEW_MEMBERS else _CPU_BLOCK_MEMBERS
+        return min(max(1, _CPU_BLOCK_BYTES // member_bytes), most)
     count = -(-share // max(1, devices.memory() // (_WORKING_COPIES * member_bytes)))
     return -(-share // count)
 
