@@ -19,6 +19,7 @@ from experiments.benchmarks.solvers import Task
 Row = dict[str, Any]
 _REPEAT_SECONDS = 1.5
 _STARTUP_SECONDS = 15
+_LONG_SECONDS = 20
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -60,7 +61,9 @@ def trial(path: Path, solver: str, setting: dict[str, Any], seconds: float) -> R
     # Peers that stop on the span leave a constant out, and are not marked down for it.
     error = np.ptp(errors, axis=1).max() / 2 if solver in peers.SETTINGS else np.abs(errors).max()
     peak, times, start = peak_megabytes(), [first], time.perf_counter()
-    while len(times) < 2 or time.perf_counter() - start < seconds:
+    # While settings are being tried, compiling is a small part of a solve this long.
+    fewest = 1 if first > _LONG_SECONDS and seconds < _REPEAT_SECONDS else 2
+    while len(times) < fewest or (fewest > 1 and time.perf_counter() - start < seconds):
         model = runner.build() if runner.single_use else model
         times.append(timed(lambda: np.asarray(runner.solve(model)))[1])  # noqa: B023
     warm, scale = min(times), worlds / sample
@@ -74,7 +77,7 @@ def trial(path: Path, solver: str, setting: dict[str, Any], seconds: float) -> R
         # The reference is itself only within a hundredth of the tolerance.
         "accurate": bool(error <= 1.01 * task.problem.tol),
         "worlds_timed": sample,
-        "took": build + first + times[1] + build * runner.single_use,
+        "took": build + sum(times[:2]) + build * runner.single_use,
     }
 
 

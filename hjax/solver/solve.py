@@ -1,5 +1,6 @@
 """`solve`: iterates until the certificate proves the answer."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import lax
 from hjax.algorithms import Algorithm, algorithm_argument
 from hjax.base.batching import Batched, map_members
 from hjax.base.pytrees import pytree, replace, static
+from hjax.base.vectors import norm
 from hjax.models.kernel import Kernel
 from hjax.models.mdp import MDP, model_argument, values_argument
 from hjax.operators import Lookahead, as_policy_values, search
@@ -21,6 +23,7 @@ from hjax.solver.strategies import Adaptive, Fixed, Situation
 from hjax.theory.certificate import Certificate, certify
 
 _PATIENCE_AT_FLOOR = 20
+_SHARE_OF_REWARDS = 1e-4
 
 
 def solve(
@@ -44,6 +47,7 @@ def solve(
         algorithm: From `hm_pi`, `hlambda_pi` or `h_pi`. By default, the depth and the
             evaluation adapt to the model and its residuals.
         tol: The error bound to reach. By default 1e-7, or what the dtype can reach if that is more.
+            Where the rewards are below 1e-3, the default shrinks with them.
         v0: `[..., S]`, the values to start from; zeros by default.
         max_iterations: A million by default. With 0, `v0` itself is returned with its bound.
         trace: A number of slots, at least 2, in which to record the error bound against queries.
@@ -89,7 +93,7 @@ def _iterate(
     max_iterations: jax.Array,
 ) -> Solution:
     only_certify, from_zero = max_iterations == 0, ~v0.any()
-    myopic, v1 = kernel.myopic(), v0
+    myopic, v1, target = kernel.myopic(), v0, _target(kernel, tol, v0)
     if myopic is not None and algorithm is None and Adaptive.skips_myopic_policy(kernel, v0):
         myopic, v1 = None, jnp.where(from_zero & ~only_certify, myopic[1], v0)
 
@@ -104,8 +108,9 @@ def _iterate(
         ahead = look_ahead(state.v, h, progress.iterations == 0)
         certificate = certify(kernel, ahead.children, ahead.root)
         progress = progress.after(certificate.bound, state.strategy.queries(kernel, len(v0)))
-        progress = _judge(kernel, progress, certificate, tol, max_iterations)
-        enough = (_target(tol, certificate) - certificate.rounding) * (1 - kernel.discount)
+        goal = target(certificate)
+        progress = _judge(kernel, progress, certificate, goal, tol is not None, max_iterations)
+        enough = (goal - certificate.rounding) * (1 - kernel.discount)
         now = Situation(certificate.residual, enough, progress.idle)
         v, finished, strategy = lax.cond(
             progress.status == driver.RUNNING,
@@ -132,7 +137,7 @@ def _iterate(
     bound = jnp.where(only_certify, certificate.bound_for(v0, stepped), certificate.bound)
     unmoved = start.judged(
         (~valid, Status.INVALID_INPUT),
-        (bound <= _target(tol, certificate), Status.CONVERGED),
+        (bound <= target(certificate), Status.CONVERGED),
         (True, Status.MAX_ITERATIONS),
     )
     end = jax.tree.map(lambda a, b: jnp.where(only_certify, a, b), unmoved, end)
@@ -157,22 +162,25 @@ def _evaluate(
     return values - centre, finished, strategy
 
 
-def _target(tol: jax.Array | None, certificate: Certificate) -> jax.Array:
+def _target(kernel: Kernel, tol: jax.Array | None, v0: jax.Array) -> Callable[[Certificate], Any]:
+    """The error bound at which to stop, given the latest certificate."""
     if tol is not None:
-        return tol
-    reachable = jnp.where(jnp.isfinite(certificate.rounding), 2 * certificate.rounding, 0)
-    return jnp.maximum(driver.DEFAULT_TOL, reachable)
+        return lambda _: tol
+    # With tiny rewards, any policy would meet the usual tolerance.
+    scale = norm((kernel.myopic() or kernel.greedy(jnp.zeros_like(v0)))[1])
+    wanted = jnp.minimum(driver.DEFAULT_TOL, jnp.where(scale > 0, _SHARE_OF_REWARDS * scale, 1))
+    return lambda x: jnp.maximum(wanted, jnp.where(jnp.isfinite(x.rounding), 2 * x.rounding, 0))
 
 
 def _judge(
     kernel: Kernel,
     progress: Progress,
     certificate: Certificate,
-    tol: jax.Array | None,
+    target: jax.Array,
+    demanded: bool,
     max_iterations: jax.Array,
 ) -> Progress:
     bound, rounding = certificate.bound, certificate.rounding
-    target = _target(tol, certificate)
     at_floor = bound <= 2 * rounding
     out_of_reach = at_floor & ((rounding > target) | (progress.idle >= _PATIENCE_AT_FLOOR))
     stalled = progress.idle >= driver.patience(kernel.discount)
@@ -182,7 +190,7 @@ def _judge(
         (~jnp.isfinite(certificate.residual), Status.INVALID_INPUT),
         (bound <= target, Status.CONVERGED),
         (out_of_reach, Status.PRECISION_LIMIT),
-        (stuck_in_rounding, Status.CONVERGED if tol is None else Status.PRECISION_LIMIT),
+        (stuck_in_rounding, Status.PRECISION_LIMIT if demanded else Status.CONVERGED),
         (stalled, Status.STALLED),
         (progress.iterations >= max_iterations, Status.MAX_ITERATIONS),
     )

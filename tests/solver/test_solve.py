@@ -48,7 +48,9 @@ def test_extreme_discounts_and_rewards(kind):
         assert solution.converged
         slack = 1e-15 / (1 - discount) * np.abs(optimal).max()  # That of the reference.
         assert np.abs(solution.values - optimal).max() <= solution.error_bound + slack
-        assert hjax.solve(mdp).converged
+        usual = hjax.solve(mdp)
+        assert usual.converged
+        np.testing.assert_array_equal(usual.policy, solution.policy)
 
 
 @pytest.mark.parametrize("kind", cases.KINDS)
