@@ -1,5 +1,6 @@
 """Moves between a list of pairs and the layouts in which sparse models are computed."""
 
+import math
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from hjax.models.sparse import SparseMDP
 _REGULAR_ADVANTAGE = 2
 _SCATTER_COST = 4
 _SMALL = 2**16
+_ALIGNMENT = 64
 _CHUNK_WIDTHS = (512, 64, 8)
 
 
@@ -49,7 +51,9 @@ def to_model(
     if kind is SparseMDP:
         terms, sizes = longest, (pairs.num_states, pairs.num_actions)
         slots = pairs.states.astype(np.int64) * sizes[1] + pairs.actions
-        places = np.repeat(slots * longest - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
+        filled = np.zeros(sizes[0] * sizes[1], np.int32)
+        filled[slots] = lengths
+        places = (np.arange(longest, dtype=np.int32) < filled[:, None]).ravel()
         arrays = _scattered("", matrix, slice(None), places, (*sizes, longest), dtype)
         pair = np.full(sizes, -1)
         pair.flat[slots] = np.arange(len(slots))
@@ -90,11 +94,18 @@ def _cheapest_ragged(lengths: np.ndarray) -> tuple[int, int, int]:
     return min(options)
 
 
+def _zeros(shape: checks.Shape, dtype: Any) -> np.ndarray:
+    """Aligned so that JAX can use it on a CPU without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 def _scattered(
     prefix: str, matrix: Any, which: Any, places: np.ndarray, shape: checks.Shape, dtype: np.dtype
 ) -> dict[str, np.ndarray]:
-    """Some entries of `matrix` at their flat `places` in tables that are otherwise zero."""
-    successors, probabilities = np.zeros(shape, np.int32), np.zeros(shape, dtype)
+    """Some entries of `matrix` at flat `places`, indices or a mask, in tables that are otherwise zero."""
+    successors, probabilities = _zeros(shape, np.int32), _zeros(shape, dtype)
     successors.reshape(-1)[places] = matrix.indices[which]
     probabilities.reshape(-1)[places] = matrix.data[which]
     return {f"{prefix}successors": successors, f"{prefix}probabilities": probabilities}

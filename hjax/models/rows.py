@@ -64,8 +64,12 @@ def excess(entries: Any, total: Reduce = _last_axis) -> Any:
     order, and what remains is too small for its rounding to matter.
     """
     unit = 2.0 ** (1 - jnp.finfo(entries.dtype).nmant)
-    leading = checks.namespace(entries).floor(entries / unit) * unit
-    return (total(leading) - 1) + total(entries - leading)
+    part = entries / unit  # NumPy reuses this one temporary.
+    part = jnp.floor(part) if checks.is_traced(part) else np.floor(part, out=part)
+    part *= unit
+    leading = total(part)
+    part -= entries
+    return (leading - 1) - total(part)
 
 
 def excess_error(length: Any, dtype: Any) -> Any:
