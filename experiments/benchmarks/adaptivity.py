@@ -1,6 +1,7 @@
 """`solve` with no algorithm against the best fixed one, on models unlike the other workloads."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ def _rows(quick: bool) -> list[dict[str, Any]]:
     import hjax
 
     float64_jax()
-    depths = (1,) if quick else (32, 8, 2, 1)
+    depths = (1,) if quick else (1, 32, 8, 2)
     fixed = {f"h_pi({h})": hjax.h_pi(h) for h in depths}
     if not quick:
         fixed |= {f"hm_pi({h}, {m})": hjax.hm_pi(h, m) for h in depths for m in (100, 20, 5, 1)}
@@ -64,27 +65,42 @@ def _rows(quick: bool) -> list[dict[str, Any]]:
     for name, make in {"queue of 20": lambda: queue(20)}.items() if quick else MODELS.items():
         model = make()
         for discount in DISCOUNTS:
-            mdp, times, answer = model.with_discount(discount), dict[str, float](), None
-            for label, algorithm in ({"default": None} | fixed).items():
-                solve = functools.partial(hjax.solve, mdp, algorithm, tol=_TOL)
-                solve(max_iterations=1)
-                limit, seconds = 16, 0.0
-                # A setting is given up once it has taken longer than the best so far.
-                while seconds < min(times.values(), default=np.inf):
-                    found, seconds = timed(lambda: _finished(solve(max_iterations=limit)))  # noqa: B023
-                    if found.status != hjax.Status.MAX_ITERATIONS:
-                        answer = found.values if answer is None else answer
-                        if found.converged and np.abs(found.values - answer).max() <= 2 * _TOL:
-                            times[label] = best_time(lambda: _finished(solve()), 0.1)  # noqa: B023
-                        break
-                    limit *= 3
-            default = times.pop("default")
+            mdp = model.with_discount(discount)
+            default = _solver(mdp, None)
+            if not default().converged:
+                raise RuntimeError(f"the default did not solve the {name}")
+            answer, times = default().values, dict[str, float]()
+            for label, algorithm in fixed.items():
+                solve = _solver(mdp, algorithm)
+                if _answers_within(min(times.values(), default=np.inf), solve, answer):
+                    times[label] = best_time(solve, 0.05)
             best = min(times, key=times.__getitem__)
-            row = {"model": name, "discount": discount, "default_s": default, "best_fixed": best}
-            rows.append(row | {"default_over_best": default / times[best]})
+            # The two take turns, so that a busy machine slows both.
+            pair = default, _solver(mdp, fixed[best])
+            own, other = np.min([[best_time(x, 0.1) for x in pair] for _ in range(2)], axis=0)
+            row = {"model": name, "discount": discount, "default_s": own, "best_fixed": best}
+            rows.append(row | {"default_over_best": own / other})
     return rows
 
 
-def _finished(solution: Any) -> Any:
-    solution.values.block_until_ready()
-    return solution
+def _solver(mdp: Any, algorithm: Any) -> Callable[..., Any]:
+    import hjax
+
+    def solve(limit: int | None = None) -> Any:
+        solution = hjax.solve(mdp, algorithm, tol=_TOL, max_iterations=limit)
+        solution.values.block_until_ready()
+        return solution
+
+    solve(1)  # Compiles it.
+    return solve
+
+
+def _answers_within(patience: float, solve: Callable[..., Any], answer: Any) -> bool:
+    """Whether `solve` finds the answer. It is given up after taking longer than `patience`."""
+    limit, seconds = 16, 0.0
+    while seconds < patience:
+        found, seconds = timed(functools.partial(solve, limit))
+        if found.iterations < limit:
+            return bool(found.converged and np.abs(found.values - answer).max() <= 2 * _TOL)
+        limit *= 3
+    return False

@@ -23,7 +23,9 @@ def start_table(quick: bool) -> pd.DataFrame:
     command = [*_COMMAND, "solve", str(_TABLE), "--discount=0.95", "--format=json"]
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-        call = functools.partial(subprocess.check_output, command, env=environment)
+        call = functools.partial(
+            subprocess.check_output, command, env=environment, stderr=subprocess.DEVNULL
+        )
         calls = [timed(call) for _ in range(2 if quick else 6)]
     if any(json.loads(output)["error_bound"] > 1e-7 for output, _ in calls):
         raise RuntimeError("hjax solve did not converge")

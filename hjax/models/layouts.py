@@ -104,7 +104,7 @@ def _zeros(shape: checks.Shape, dtype: Any) -> np.ndarray:
 def _scattered(
     prefix: str, matrix: Any, which: Any, places: np.ndarray, shape: checks.Shape, dtype: np.dtype
 ) -> dict[str, np.ndarray]:
-    """Some entries of `matrix` at flat `places`, indices or a mask, in tables that are otherwise zero."""
+    """Tables of zeros, with some entries of `matrix` at the flat indices or mask `places`."""
     successors, probabilities = _zeros(shape, np.int32), _zeros(shape, dtype)
     successors.reshape(-1)[places] = matrix.indices[which]
     probabilities.reshape(-1)[places] = matrix.data[which]
