@@ -92,7 +92,7 @@ def as_text(mdp: MDP, solution: Solution) -> str:
     found, bound = answer(mdp, solution), float(solution.error_bound)
     # As many decimals as the bound vouches for, within what is pleasant to read.
     largest = max(map(abs, found.values))
-    most = 9 - min(0, math.floor(math.log10(largest))) if 0 < largest < math.inf else 9
+    most = 6 - min(0, math.floor(math.log10(largest))) if 0 < largest < math.inf else 6
     decimals = min(most, max(2, math.ceil(-math.log10(bound)))) if 0 < bound < math.inf else 2
     rows = [("state", "action", "cost" if mdp.labels.costs else "value")] + [
         (printable(state), printable(action or "(terminal)"), f"{value:.{decimals}f}")
