@@ -136,7 +136,7 @@ def to_pairs(mdp: Any) -> Pairs:
     def listed(owners: Any, successors: Any, probabilities: Any) -> Any:
         row = np.repeat(owners, successors.shape[-1])
         return scipy.sparse.csr_array(
-            (np.float64(probabilities.ravel()), (row, successors.ravel())), shape
+            (probabilities.astype(np.float64).ravel(), (row, successors.ravel())), shape
         )
 
     if isinstance(mdp, DenseMDP):

@@ -8,6 +8,12 @@ import pytest
 from tests import commands
 
 
+@pytest.fixture(autouse=True)
+def _compile_quickly(monkeypatch):
+    """At these sizes, optimising takes far longer than running."""
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
 @pytest.mark.once
 @pytest.mark.parametrize(("launcher", "figures"), [("paper", 11), ("learned_values", 1)])
 def test_a_quick_run_draws_every_figure_that_it_names(launcher, figures, tmp_path):
