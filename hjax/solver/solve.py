@@ -95,7 +95,8 @@ def _iterate(
     only_certify, from_zero = max_iterations == 0, ~v0.any()
     myopic, v1, target = kernel.myopic(), v0, _target(kernel, tol, v0)
     if myopic is not None and algorithm is None and Adaptive.skips_myopic_policy(kernel, v0):
-        myopic, v1 = None, jnp.where(from_zero & ~only_certify, myopic[1], v0)
+        v1 = jnp.where(from_zero & ~only_certify, myopic[1], v0)
+        myopic = None
 
     def look_ahead(v: jax.Array, h: jax.Array, first: jax.Array) -> Lookahead:
         if myopic is None:
