@@ -8,7 +8,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 import platformdirs
@@ -27,7 +27,19 @@ def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label must not fail for the terminal's sake.
         sys.stdout.reconfigure(errors="backslashreplace")
     status = cluster.become_worker() if cluster.is_worker() else 0
-    status += run(sys.argv[1:])
+
+    def unraisable(event: Any) -> None:
+        # Python drops a Ctrl-C that arrives in a callback, such as JAX's for garbage collection.
+        if issubclass(event.exc_type, KeyboardInterrupt):
+            print(file=sys.stderr)  # Ends the line of the progress bar.
+            _exit(_interrupted(sys.argv[1:]))
+        sys.__unraisablehook__(event)
+
+    sys.unraisablehook = unraisable
+    _exit(status + run(sys.argv[1:]))
+
+
+def _exit(status: int) -> NoReturn:
     with contextlib.suppress(OSError):
         sys.stdout.flush()
     sys.stderr.flush()
@@ -42,8 +54,7 @@ def run(argv: list[str]) -> int:
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:
-        resumable = " Run the same command to resume." if argv[:1] == ["sweep"] else ""
-        return _fail(f"interrupted.{resumable}", _INTERRUPTED)
+        return _interrupted(argv)
     except BrokenPipeError:
         return 1
     except OSError as error:
@@ -81,6 +92,11 @@ def _dispatch(argv: list[str]) -> int:
         if given["shared"] and not cluster.is_worker():
             return cluster.supervise(argv[1:])
     return command.run(*operands, **given)
+
+
+def _interrupted(argv: list[str]) -> int:
+    resumable = " Run the same command to resume." if argv[:1] == ["sweep"] else ""
+    return _fail(f"interrupted.{resumable}", _INTERRUPTED)
 
 
 def _fail(message: str, status: int) -> int:

@@ -3,6 +3,8 @@ import json
 import os
 import signal
 import socket
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -39,7 +41,16 @@ def assert_resumes(folder, undisturbed):
     assert_complete(folder, undisturbed)
 
 
+@pytest.fixture
+def _interruptible():
+    """A shell makes its background jobs ignore Ctrl-C, and their children would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.once
+@pytest.mark.usefixtures("_interruptible")
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_resumes_after_a_signal(number, tmp_path, undisturbed):
     with started("sweep", *FLAGS, f"--out={tmp_path}") as process:
@@ -170,3 +181,14 @@ def test_help_is_short(command):
     result = call(command, "--help")
     assert result.status == 0
     assert 3 < len(result.out.splitlines()) < 40
+
+
+def test_ctrl_c_in_a_callback_is_not_lost():
+    script = (
+        "import signal, weakref, hjax.cli.main as cli\n"
+        "interrupt = lambda: signal.default_int_handler(signal.SIGINT, None)\n"
+        "cli.run = lambda _: weakref.finalize(set(), interrupt) and 0\n"
+        "cli.main()"
+    )
+    done = subprocess.run([sys.executable, "-c", script, "sweep"], capture_output=True, text=True)
+    commands.Result(done.returncode, done.stdout, done.stderr).assert_refused("to resume")
