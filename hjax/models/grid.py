@@ -87,7 +87,7 @@ class _GridKernel(TableKernel):
         # In two such searches, values cross a small grid.
         self.depth = min(max((rows + self.cols) // 2, 8), 64)
         self.offsets = (-self.cols, self.cols, 1, -1, 0)
-        row, col = jnp.arange(rows)[:, None], jnp.arange(self.cols)
+        row, col = jnp.indices((rows, self.cols), sparse=True)
         borders = (row == 0, row == rows - 1, col == self.cols - 1, col == 0)
         bits = sum(border.astype(jnp.int8) << action for action, border in enumerate(borders))
         self.borders = lax.optimization_barrier(jnp.ravel(bits))  # Computed once, not per sweep.
@@ -154,9 +154,8 @@ class _GridKernel(TableKernel):
         near = self.moves(v)
         policy, _ = first_best([self.cell_rewards + self.discount * x for x in near], v.dtype)
         # Narrowing each comparison to a byte costs more than narrowing once.
-        return lax.optimization_barrier(policy.astype(jnp.int32)).astype(jnp.int8), self.best_of(
-            near
-        )
+        policy = lax.optimization_barrier(policy.astype(jnp.int32)).astype(jnp.int8)
+        return policy, self.best_of(near)
 
     def chain(self, policy: jax.Array) -> Chain:
         return _GridChain(self, policy.astype(jnp.int8))

@@ -116,7 +116,7 @@ def _iterate(
         v, finished, strategy = lax.cond(
             progress.status == driver.RUNNING,
             lambda: _evaluate(kernel, state, ahead, certificate, now),
-            lambda: (ahead.root, True, state.strategy),
+            lambda: (ahead.root, jnp.bool_(True), state.strategy),
         )
         recorder = state.recorder and state.recorder.record(progress, certificate.bound)
         v = jnp.where(finished, v, ahead.root)
@@ -153,14 +153,15 @@ def _evaluate(
 
     Unless episodes can end, a constant changes no policy and no bound, and small values round less.
     """
-    drift, centre = (
-        jnp.where(kernel.rows.ending > 0, 0, x) for x in (certificate.drift, certificate.centre)
-    )
+    can_end = kernel.rows.ending > 0
+    drift = jnp.where(can_end, 0, certificate.drift)
     chain = kernel.chain(ahead.policy)
     chain = chain.with_rewards(chain.rewards - drift)
     ahead = Lookahead(ahead.policy, ahead.children, ahead.root - drift)
     values, finished, strategy = state.strategy.evaluate(kernel, chain, state.v, ahead, now)
-    return values - centre, finished, strategy
+    # The first state tells how far they have moved, without another pass over them.
+    centre = certificate.centre + (values[0] - ahead.children[0])
+    return values - jnp.where(can_end, 0, centre), jnp.asarray(finished), strategy
 
 
 def _target(kernel: Kernel, tol: jax.Array | None, v0: jax.Array) -> Callable[[Certificate], Any]:

@@ -19,9 +19,9 @@ class Certificate(NamedTuple):
 
     shift: jax.Array
     bound: jax.Array
-    rounding: jax.Array  # The part of `bound` that exact arithmetic would not have.
+    rounding: jax.Array  # The part of `bound` that rounding causes and iterating cannot remove.
     centre: jax.Array  # The midrange of v.
-    drift: jax.Array  # The midrange of d.
+    drift: jax.Array  # The part of d that all states share: the point of its range nearest to 0.
     residual: jax.Array  # Half the range of d, which includes 0 if episodes can end.
 
     def bound_for(self, values: jax.Array, stepped: jax.Array) -> jax.Array:
@@ -67,13 +67,16 @@ def certify(kernel: Kernel, v: jax.Array, stepped: jax.Array) -> Certificate:
     # The last term covers the arithmetic of these lines, and adding the shift.
     bound = (upper - lower) / 2 + unit * (8 * jnp.maximum(-lower, upper) + stepped_size)
     exact_lower, exact_upper = interval(0, 0)
+    # A v far larger than v* rounds more than later iterates will.
+    inflated = size > 4 * (jnp.maximum(-(least + low + shift), most + high + shift) + bound)
+    rounding = jnp.where(inflated, 0, bound - (exact_upper - exact_lower) / 2)
     finite = jnp.isfinite(bound)
     ends = rows.ending > 0
     return Certificate(
         shift=jnp.where(finite, shift, 0),
         bound=jnp.where(finite, bound, jnp.inf),
-        rounding=jnp.where(finite, bound - (exact_upper - exact_lower) / 2, jnp.inf),
+        rounding=jnp.where(finite, rounding, jnp.inf),
         centre=least / 2 + most / 2,
-        drift=low / 2 + high / 2,
+        drift=jnp.clip(0, low, high),
         residual=jnp.where(ends, jnp.maximum(high, 0) - jnp.minimum(low, 0), high - low) / 2,
     )

@@ -101,6 +101,32 @@ def test_the_starting_values_are_used_and_left_alone():
     assert (unmoved.iterations, unmoved.queries, unmoved.converged) == (0, 0, False)
 
 
+@pytest.mark.parametrize("algorithm", ["default", "exact"])
+@pytest.mark.parametrize(("dtype", "floor"), [(np.float64, 1e-7), (np.float32, 100)])
+def test_large_residuals_are_not_taken_for_the_precision_limit(algorithm, dtype, floor):
+    states, discount = np.arange(3000), 0.9999
+    moves = np.clip(states[:, None] + [-1, 1], 0, states[-1])[..., None]
+    rewards = (states == states[-1])[:, None] * np.ones(2, dtype)
+    corridor = hjax.from_successors(moves, np.ones(moves.shape, dtype), rewards, discount)
+    optimal = discount ** states[::-1] / (1 - discount)
+    cases.assert_certified(hjax.solve(corridor, ALGORITHMS[algorithm]), optimal, floor)
+
+
+@pytest.mark.parametrize("kind", cases.KINDS)
+def test_nor_is_a_start_that_is_far_off(kind):
+    mdp, model = cases.make(kind)
+    for tol in None, 1e-7:
+        cases.assert_certified(
+            hjax.solve(mdp, v0=np.full(cases.STATES, 1e16), tol=tol), model.optimal()
+        )
+
+
+def test_solving_with_jit_turned_off():
+    with jax.disable_jit():
+        solution = hjax.solve(hjax.GridMDP([[0.0, 1.0]], 0.5))
+    cases.assert_certified(solution, np.array([1.0, 2.0]))
+
+
 def test_one_state_and_one_action():
     cases.assert_certified(hjax.solve(hjax.from_arrays([[[1]]], [[2]], 0.5)), np.array([4.0]))
 
