@@ -77,7 +77,7 @@ def _rows(quick: bool) -> list[dict[str, Any]]:
             best = min(times, key=times.__getitem__)
             # The two take turns, so that a busy machine slows both.
             pair = default, _solver(mdp, fixed[best])
-            own, other = np.min([[best_time(x, 0.1) for x in pair] for _ in range(2)], axis=0)
+            own, other = np.min([[best_time(x, 0.02) for x in pair] for _ in range(25)], axis=0)
             row = {"model": name, "discount": discount, "default_s": own, "best_fixed": best}
             rows.append(row | {"default_over_best": own / other})
     return rows

@@ -37,7 +37,7 @@ def solve(
     `shortcut` (BiCGSTAB by default) gets a turn, and its answer is kept only if it lowers the
     true residual. Turns double in length, so a shortcut that never helps at most doubles the work.
     """
-    shortcut = shortcut or (lambda *args: _bicgstab(apply, *args))
+    shortcut = shortcut or (lambda *args: bicgstab(apply, *args))
     resolution = 4 * jnp.finfo(b.dtype).eps
 
     class State(NamedTuple):
@@ -101,7 +101,7 @@ def solve(
     return Solved(end.x + end.residual, end.products, end.size, ~(end.size > end.target))
 
 
-def _bicgstab(
+def bicgstab(
     apply: Map, b: jax.Array, target: jax.Array, budget: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Van der Vorst's BiCGSTAB from zero. A breakdown gives NaN, which the caller rejects."""

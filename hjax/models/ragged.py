@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from hjax.base.pytrees import pytree, static
 from hjax.base.vectors import take
-from hjax.models.chain import Chain
+from hjax.models.chain import Chain, ListedChain
 from hjax.models.kernel import Choice, Kernel, drawn_rank
 from hjax.models.mdp import MDP
 from hjax.models.rows import Rows
@@ -121,7 +121,9 @@ class _RaggedKernel(Kernel):
             return expected(successors, probabilities, v).at[owner].add(rest)
 
         listed = self.total(taken.astype(jnp.int32)) > 0
-        return self.chain_of(jnp.where(listed, take(mdp.rewards, pair), -jnp.inf), expect)
+        rewards = jnp.where(listed, take(mdp.rewards, pair), -jnp.inf)
+        head = successors, probabilities, ~(counted & mdp.chunk_probabilities.any(1)).any()
+        return ListedChain(self.discount, self.rows, rewards, expect, *head)
 
     def mixed_chain(self, weights: jax.Array) -> Chain:
         own = jnp.where(self.allowed, weights[self.mdp.states, self.mdp.actions], 0)
@@ -135,6 +137,5 @@ class _RaggedKernel(Kernel):
         return self.allowed.sum(dtype=jnp.uint32)
 
     def rewards_are_valid(self) -> jax.Array:
-        return (self.mdp.rewards < jnp.inf).all() & (
-            self.largest(self.mdp.rewards) > -jnp.inf
-        ).all()
+        rewards = self.mdp.rewards
+        return (rewards < jnp.inf).all() & (self.largest(rewards) > -jnp.inf).all()

@@ -50,8 +50,9 @@ class Adaptive(NamedTuple):
 
     If a search finds about the residual that the last evaluation left, the policy has settled, and
     evaluations get a larger budget. If it finds much more, the policy is still changing, and they
-    get less. If the residual then falls slowly too, news has far to travel, and searches go deeper.
-    Should all this get nowhere, it turns into exact policy iteration, which always ends.
+    get less, unless the last one reached its aim. If the residual then falls slowly too, news has
+    far to travel, and searches go deeper. Should all this get nowhere, it turns into exact policy
+    iteration, which always ends.
     """
 
     h: jax.Array
@@ -79,7 +80,8 @@ class Adaptive(NamedTuple):
     ) -> tuple[jax.Array, Any, "Adaptive"]:
         settled, changing = now.residual <= 2 * self.left, now.residual > 2 * self.left
         rate, cautious = now.residual / self.before, now.idle >= _CAUTIOUS_AFTER
-        budget = jnp.select([settled, changing], [3 * self.budget, self.budget // 2], self.budget)
+        wasted = changing & (self.left > _FORCING * self.before)
+        budget = jnp.select([settled, wasted], [3 * self.budget, self.budget // 2], self.budget)
         budget = jnp.clip(budget, _LEAST_BUDGET, linear.MAX_PRODUCTS)
         aim = jnp.where(cautious, 0, jnp.fmin(_FORCING, rate**2)) * now.residual
         resolution = jnp.finfo(v.dtype).eps / 2 * norm(ahead.root)

@@ -2,8 +2,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 
 import hjax
+from hjax.models.layouts import converted
+from hjax.models.ragged import RaggedMDP
 from tests import cases
 
 
@@ -35,3 +38,20 @@ def test_one_long_row_pads_no_other():
     for _ in range(350):
         exact = R + discount * (P @ exact)
     cases.assert_certified(hjax.solve(mdp), exact)
+
+
+@pytest.mark.parametrize("layout", ["sparse", "ragged"])
+@pytest.mark.parametrize("shape", ["line", "ring", "long steps"])
+def test_a_slowly_mixing_walk_agrees_with_a_direct_solve(shape, layout):
+    states, discount, rng = np.arange(1001), 0.99999, np.random.default_rng(0)
+    ahead = states[:, None] + np.array([-1, 0, 1]) * (2 if shape == "long steps" else 1)
+    ahead = ahead % len(states) if shape == "ring" else ahead.clip(0, states[-1])
+    chances, rewards = rng.dirichlet([900] * 3, len(states)), rng.normal(size=len(states))
+    P = scipy.sparse.csc_array((chances.ravel(), (states.repeat(3), ahead.ravel())))
+    exact = scipy.sparse.linalg.spsolve(scipy.sparse.eye_array(len(states)) - discount * P, rewards)
+
+    mdp = hjax.from_successors(ahead[:, None], chances[:, None], rewards[:, None], discount)
+    solution = hjax.solve(converted(mdp, RaggedMDP) if layout == "ragged" else mdp, tol=1e-4)
+    cases.assert_certified(solution, exact, 1e-4)
+    # Sweeps would need about as many as there are states, just to cross the chain.
+    assert shape == "long steps" or solution.queries < 200 * len(states)
