@@ -2,12 +2,16 @@
 
 import difflib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from absl import flags
 
+from hjax.io.text import decode
+
 _LONGEST_RANGE = 10_000
+_LONGEST_FLAGFILE = 10**6
 
 
 class UsageError(ValueError):
@@ -44,7 +48,7 @@ class Command(NamedTuple):
             define: Any = flags.DEFINE_string if flag.example else flags.DEFINE_bool
             define(flag.name, None, flag.help, flag_values=values)
         try:
-            operands = values(["hjax", *argv])[1:]
+            operands = values(["hjax", *_with_flagfiles(argv)])[1:]
         except flags.UnrecognizedFlagError as error:
             close = difflib.get_close_matches(error.flagname, list(values), n=1)
             hint = f"did you mean --{close[0]}?" if close else f"see hjax {self.name} --help"
@@ -65,6 +69,26 @@ class Command(NamedTuple):
             except ValueError as error:
                 raise UsageError(f"--{flag.name}={text}: {error}") from None
         return operands, given
+
+
+def _with_flagfiles(argv: list[str]) -> Iterator[str]:
+    """Reads what absl would, but also as Windows saves it: with a byte-order mark, or in UTF-16."""
+    arguments = iter(argv)
+    for argument in arguments:
+        name, _, path = argument.partition("=")
+        if name != "--flagfile":
+            yield argument
+            continue
+        path = path or next(arguments, "")
+        try:
+            with Path(word(path)).expanduser().open("rb") as file:
+                content = file.read(_LONGEST_FLAGFILE + 1)
+            if len(content) > _LONGEST_FLAGFILE:
+                raise ValueError(f"it is above the limit of {_LONGEST_FLAGFILE:,} bytes")
+            lines = map(str.strip, decode(content, None).splitlines())
+        except (OSError, ValueError) as error:
+            raise UsageError(f"--flagfile={path}: {getattr(error, 'strerror', error)}") from None
+        yield from (line for line in lines if line and not line.startswith(("#", "//")))
 
 
 def word(text: str) -> str:

@@ -80,7 +80,8 @@ def from_map(
 
 def _lines(text: Any) -> tuple[str, ...]:
     if isinstance(text, str):
-        text = [line.rstrip() for line in textwrap.dedent(text).strip("\r\n").splitlines()]
+        lines = (line.rstrip() for line in text.removeprefix("\ufeff").splitlines())
+        text = textwrap.dedent("\n".join(lines)).strip("\n").splitlines()
     if not isinstance(text, Sequence) or not all(isinstance(line, str) for line in text):
         raise ValueError(f"text must be a string or a list of strings, got {type(text).__name__}")
     if not any(text):

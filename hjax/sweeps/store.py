@@ -52,12 +52,15 @@ class Folder:
         try:
             stored = json.loads(config.read_bytes())
             version = stored["format_version"]
-            if stored["format"] == FORMAT and version == FORMAT_VERSION:
+            if stored["format"] != FORMAT or version < 1:
+                raise ValueError(f"its format is {stored['format']!r}, version {version}")
+            if version == FORMAT_VERSION:
                 plan = Plan(Settings.from_json(stored["settings"]), **stored["layout"])
-                if len(plan) > 0:
-                    return cls(path, plan, stored["id"])
+                as_table(plan.keys(range(len(plan))[0]))  # Fails on settings of the wrong type.
+                return cls(path, plan, stored["id"])
         except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
-            raise ValueError(f"{config} is damaged, or is not a sweep's: {error!r}") from None
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(f"{config} is damaged, or is not a sweep's: {cause}") from None
         raise ValueError(
             f"{config} has format version {version}, and this hjax reads version "
             f"{FORMAT_VERSION} of {FORMAT}: upgrade hjax"

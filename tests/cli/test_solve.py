@@ -59,3 +59,13 @@ def test_labels_stay_text_in_a_csv(tmp_path):
 )
 def test_mistakes_get_one_line(arguments, words):
     call("solve", *arguments).assert_refused(words)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_flagfile_as_windows_saves_it(encoding, tmp_path):
+    flags = tmp_path / "flags.txt"
+    flags.write_bytes("--discount=0.95\r\n\r\n# As JSON.\r\n--format=json\r\n".encode(encoding))
+    expected = call("solve", MACHINE, "--discount=0.95", "--format=json")
+    assert expected.status == 0
+    assert call("solve", MACHINE, "--flagfile", flags) == expected
+    call("solve", MACHINE, f"--flagfile={flags}2").assert_refused("flags.txt2", "No such file")

@@ -1,3 +1,4 @@
+import chex
 import numpy as np
 import pytest
 
@@ -23,3 +24,8 @@ def test_a_slip_goes_to_either_side():
 def test_bad_maps(text, message):
     with pytest.raises(ValueError, match=message):
         hjax.from_map(text, 0.9)
+
+
+def test_a_map_as_an_editor_saves_it():
+    saved = hjax.from_map("\ufeff  S.#\r\n  ..G \r\n \r\n", 0.9)
+    chex.assert_trees_all_equal(saved, hjax.from_map(["S.#", "..G"], 0.9))
