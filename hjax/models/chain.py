@@ -1,7 +1,6 @@
 """The computations on one model under one policy."""
 
 import copy
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hjax.base import linear, tridiagonal
+from hjax.base import linear
 from hjax.base.vectors import take
 from hjax.models.rows import Rows
 
-# Outside these sizes, a check for a banded chain is not worth compiling.
-_FEWEST_BANDED_STATES = 128
-_MOST_BANDED_SUCCESSORS = 4
+# (apply, rate, anchor) -> a better way than BiCGSTAB to solve y = b + apply(y), where
+# apply(y) = rate·P^π y − anchor·y[0].
+ShortcutMaker = Callable[[linear.Map, jax.Array, jax.Array], linear.Shortcut]
 
 
 class Chain:
@@ -27,11 +26,13 @@ class Chain:
         rows: Rows,
         rewards: jax.Array,
         expect: Callable[[jax.Array], jax.Array],
+        shortcut: ShortcutMaker | None = None,
     ) -> None:
         self.discount = discount
         self.can_end = rows.ending > 0
         self.rewards = rewards
         self.expect = expect
+        self.shortcut = shortcut
 
     def with_rewards(self, rewards: jax.Array) -> Self:
         changed = copy.copy(self)
@@ -50,62 +51,13 @@ class Chain:
         # Where rows sum to 1, constants decay slowest of all. Working relative to the first state
         # removes that mode, and it is added back in closed form.
         anchor = jnp.where(self.can_end, 0, rate)
-        shortcut = self.shortcut(rate, anchor)
-        solved = linear.solve(self.anchored(rate, anchor), b, atol, budget, shortcut)
+
+        def apply(y: jax.Array) -> jax.Array:
+            return rate * self.expect(y) - anchor * y[0]
+
+        shortcut = None if self.shortcut is None else self.shortcut(apply, rate, anchor)
+        solved = linear.solve(apply, b, atol, budget, shortcut)
         return solved._replace(x=solved.x + anchor / (1 - rate) * solved.x[0])
-
-    def anchored(self, rate: jax.Array, anchor: jax.Array) -> linear.Map:
-        return lambda y: rate * self.expect(y) - anchor * y[0]
-
-    def shortcut(self, rate: jax.Array, anchor: jax.Array) -> linear.Shortcut | None:
-        """A better way than BiCGSTAB to solve y = b + rate·P^π y − anchor·y[0], if there is one."""
-        return None
-
-
-class ListedChain(Chain):
-    """A chain with rows `[S, K]` of successors, which are all of it if `complete`.
-
-    Where they only ever lead to neighbours, as in a queue, iterative methods are at their slowest
-    and a direct one is at its cheapest.
-    """
-
-    def __init__(
-        self,
-        discount: jax.Array,
-        rows: Rows,
-        rewards: jax.Array,
-        expect: Callable[[jax.Array], jax.Array],
-        successors: jax.Array,
-        probabilities: jax.Array,
-        complete: Any = True,
-    ) -> None:
-        super().__init__(discount, rows, rewards, expect)
-        self.successors = successors
-        self.probabilities = probabilities
-        self.complete = complete
-
-    def shortcut(self, rate: jax.Array, anchor: jax.Array) -> linear.Shortcut | None:
-        states, width = self.successors.shape
-        if states < _FEWEST_BANDED_STATES or width > _MOST_BANDED_SUCCESSORS:
-            return None
-
-        def moves(offset: int) -> jax.Array:
-            return (
-                self.successors == jnp.roll(jnp.arange(states, dtype=jnp.int32), -offset)[:, None]
-            )
-
-        def directly(b: jax.Array, *_: Any) -> tuple[jax.Array, jax.Array]:
-            down, up = (rate * (self.probabilities * moves(x)).sum(1) for x in (-1, 1))
-            leak = (1 - rate) + rate * jnp.maximum(1 - self.probabilities.sum(1), 0)
-            x = tridiagonal.solve(down, up, leak, b)
-            return x - anchor * x[0], jnp.int32(tridiagonal.COST)
-
-        def shortcut(b: jax.Array, target: jax.Array, allowed: jax.Array) -> Any:
-            banded = (moves(-1) | moves(0) | moves(1) | (self.probabilities == 0)).all()
-            otherwise = functools.partial(linear.bicgstab, self.anchored(rate, anchor))
-            return lax.cond(banded & self.complete, directly, otherwise, b, target, allowed)
-
-        return shortcut
 
 
 class DeterministicChain(Chain):

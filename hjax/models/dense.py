@@ -69,27 +69,27 @@ class _DenseKernel(TableKernel):
         return jnp.dot(pairs, v, precision=_EXACT).reshape(self.rewards.shape)
 
     def chain(self, policy: jax.Array) -> Chain:
-        return _DenseChain(self, chosen(self.rewards, policy), chosen(self.probabilities, policy))
+        return self.matrix_chain(chosen(self.rewards, policy), chosen(self.probabilities, policy))
 
     def mixed_chain(self, weights: jax.Array) -> Chain:
         matrix = jnp.einsum("sa,sat->st", weights, self.probabilities, precision=_EXACT)
-        return _DenseChain(self, mixed_rewards(self.rewards, weights), matrix)
+        return self.matrix_chain(mixed_rewards(self.rewards, weights), matrix)
 
-
-class _DenseChain(Chain):
-    def __init__(self, kernel: Kernel, rewards: jax.Array, matrix: jax.Array) -> None:
+    def matrix_chain(self, rewards: jax.Array, matrix: jax.Array) -> Chain:
         expect = functools.partial(jnp.dot, matrix, precision=_EXACT)
-        super().__init__(kernel.discount, kernel.rows, rewards, expect)
-        self.matrix = matrix
+        return self.chain_of(rewards, expect, functools.partial(_lu_shortcut, matrix))
 
-    def shortcut(self, rate: jax.Array, anchor: jax.Array) -> linear.Shortcut:
-        def factorise(b: jax.Array) -> jax.Array:
-            identity = jnp.eye(len(b), dtype=b.dtype)
-            return jnp.linalg.solve(identity - rate * self.matrix + anchor * identity[0], b)
 
-        def if_affordable(b: jax.Array, _: Any, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:
-            cost = jnp.int32(len(b) // 8)  # In products.
-            affordable = allowed >= cost
-            return jax.lax.cond(affordable, factorise, jnp.zeros_like, b), affordable * cost
+def _lu_shortcut(
+    matrix: jax.Array, _: linear.Map, rate: jax.Array, anchor: jax.Array
+) -> linear.Shortcut:
+    def factorise(b: jax.Array) -> jax.Array:
+        identity = jnp.eye(len(b), dtype=b.dtype)
+        return jnp.linalg.solve(identity - rate * matrix + anchor * identity[0], b)
 
-        return if_affordable
+    def if_affordable(b: jax.Array, _: Any, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:
+        cost = jnp.int32(len(b) // 8)  # In products.
+        affordable = allowed >= cost
+        return jax.lax.cond(affordable, factorise, jnp.zeros_like, b), affordable * cost
+
+    return if_affordable

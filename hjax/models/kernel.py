@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from hjax.base.vectors import take
-from hjax.models.chain import Chain
+from hjax.models.chain import Chain, ShortcutMaker
 from hjax.models.rows import Rows
 
 Choice = tuple[jax.Array, jax.Array]  # A policy π, and T^π v.
@@ -46,8 +46,13 @@ class Kernel(abc.ABC):
     def pairs(self) -> Any:
         """The number of allowed state-action pairs."""
 
-    def chain_of(self, rewards: jax.Array, expect: Callable[[jax.Array], jax.Array]) -> Chain:
-        return Chain(self.discount, self.rows, rewards, expect)
+    def chain_of(
+        self,
+        rewards: jax.Array,
+        expect: Callable[[jax.Array], jax.Array],
+        shortcut: ShortcutMaker | None = None,
+    ) -> Chain:
+        return Chain(self.discount, self.rows, rewards, expect, shortcut)
 
     def rewards_are_valid(self) -> Any:
         """Needed only of kinds whose `Rows.defect` does not cover their rewards."""

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 
 from hjax.base.pytrees import pytree, static
 from hjax.base.vectors import take
-from hjax.models.chain import Chain, ListedChain
+from hjax.models.banded import banded_shortcut
+from hjax.models.chain import Chain
 from hjax.models.kernel import Choice, Kernel, drawn_rank
 from hjax.models.mdp import MDP
 from hjax.models.rows import Rows
@@ -122,8 +123,8 @@ class _RaggedKernel(Kernel):
 
         listed = self.total(taken.astype(jnp.int32)) > 0
         rewards = jnp.where(listed, take(mdp.rewards, pair), -jnp.inf)
-        head = successors, probabilities, ~(counted & mdp.chunk_probabilities.any(1)).any()
-        return ListedChain(self.discount, self.rows, rewards, expect, *head)
+        complete = ~(counted & mdp.chunk_probabilities.any(1)).any()
+        return self.chain_of(rewards, expect, banded_shortcut(successors, probabilities, complete))
 
     def mixed_chain(self, weights: jax.Array) -> Chain:
         own = jnp.where(self.allowed, weights[self.mdp.states, self.mdp.actions], 0)

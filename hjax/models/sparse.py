@@ -11,7 +11,8 @@ from jax import lax
 from hjax.base import checks, devices
 from hjax.base.pytrees import pytree, replace
 from hjax.base.vectors import take
-from hjax.models.chain import Chain, DeterministicChain, ListedChain
+from hjax.models.banded import banded_shortcut
+from hjax.models.chain import Chain, DeterministicChain
 from hjax.models.kernel import Kernel, TableKernel, chosen
 from hjax.models.mdp import MDP, broadcast_batch, checked_discount, checked_rewards
 from hjax.models.rows import Rows, check_rows, normalised
@@ -138,4 +139,4 @@ class _SparseKernel(TableKernel):
             only = successors[:, 0], probabilities[:, 0]
             return DeterministicChain(self.discount, self.rows, rewards, *only)
         expect = functools.partial(expected, successors, probabilities)
-        return ListedChain(self.discount, self.rows, rewards, expect, successors, probabilities)
+        return self.chain_of(rewards, expect, banded_shortcut(successors, probabilities))
