@@ -22,7 +22,7 @@ class MReturn:
     m: jax.Array
 
     def __call__(self, chain: Chain, v: jax.Array, stepped: jax.Array) -> tuple[jax.Array, Any]:
-        return chain.sweeps(stepped, self.m - 1), True
+        return chain.sweeps(stepped, self.m - 1), jnp.bool_(True)
 
     def is_valid(self) -> jax.Array:
         return self.m >= 1

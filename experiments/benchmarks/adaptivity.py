@@ -67,9 +67,10 @@ def _rows(quick: bool) -> list[dict[str, Any]]:
         for discount in DISCOUNTS:
             mdp = model.with_discount(discount)
             default = _solver(mdp, None)
-            if not default().converged:
+            solution = default()
+            if not solution.converged:
                 raise RuntimeError(f"the default did not solve the {name}")
-            answer, times = default().values, dict[str, float]()
+            answer, times = solution.values, dict[str, float]()
             for label, algorithm in fixed.items():
                 solve = _solver(mdp, algorithm)
                 if _answers_within(min(times.values(), default=np.inf), solve, answer):

@@ -153,15 +153,14 @@ def _evaluate(
 
     Unless episodes can end, a constant changes no policy and no bound, and small values round less.
     """
-    can_end = kernel.rows.ending > 0
-    drift = jnp.where(can_end, 0, certificate.drift)
     chain = kernel.chain(ahead.policy)
+    drift = jnp.where(chain.can_end, 0, certificate.drift)
     chain = chain.with_rewards(chain.rewards - drift)
     ahead = Lookahead(ahead.policy, ahead.children, ahead.root - drift)
     values, finished, strategy = state.strategy.evaluate(kernel, chain, state.v, ahead, now)
     # The first state tells how far they have moved, without another pass over them.
     centre = certificate.centre + (values[0] - ahead.children[0])
-    return values - jnp.where(can_end, 0, centre), jnp.asarray(finished), strategy
+    return values - jnp.where(chain.can_end, 0, centre), finished, strategy
 
 
 def _target(kernel: Kernel, tol: jax.Array | None, v0: jax.Array) -> Callable[[Certificate], Any]:

@@ -142,7 +142,7 @@ def advance(
     greedy_key, evaluation_key = noise.keys(iteration)
     ahead = noise.search(kernel, v, algorithm.h, greedy_key)
     values, finished = algorithm.evaluate(kernel.chain(ahead.policy), v, ahead)
-    return Step(noise.added_to(values, evaluation_key), ahead.policy), jnp.asarray(finished)
+    return Step(noise.added_to(values, evaluation_key), ahead.policy), finished
 
 
 def _step(mdp: MDP, algorithm: Algorithm, noise: Noise, v: jax.Array) -> Step:

@@ -94,4 +94,4 @@ class Adaptive(NamedTuple):
         deepen = (rate > 0.5) & (changing | (self.used == 0))
         h = jnp.where(deepen, jnp.minimum(4 * self.h, max(_DEEPEST, kernel.depth)), self.h)
         learned = Adaptive(h, budget, solved.products, solved.residual, now.residual)
-        return ahead.children + solved.x, True, learned
+        return ahead.children + solved.x, jnp.bool_(True), learned
