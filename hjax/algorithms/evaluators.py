@@ -9,7 +9,7 @@ from hjax.base.pytrees import pytree
 from hjax.models.chain import Chain
 from hjax.numerics import counts
 from hjax.numerics.control import library
-from hjax.operators.returns import lambda_step
+from hjax.operators.series import lambda_step
 
 
 @pytree

@@ -11,7 +11,8 @@ from hjax.base.pytrees import pytree
 from hjax.models.kernel import Kernel
 from hjax.models.mdp import broadcast_batch
 from hjax.numerics import control, counts
-from hjax.operators.returns import checked_lam, lambda_step
+from hjax.operators.returns import checked_lam
+from hjax.operators.series import lambda_step
 
 _SPARE_IMPROVEMENTS = 1000  # Beyond one for each state.
 

@@ -59,8 +59,8 @@ def from_arrays(P: Any, R: Any, discount: Any, *, layout: str | None = None) -> 
     if kind == "transition":
         checks.require("R", R, R < np.inf, REWARD_RULE)
         P, R = broadcast_batch(P=(P, 3), R=(R, 3))
-        wide = dtype if checks.is_traced((P, R)) else np.float64
-        R, errors = mean_rewards(P.astype(wide, copy=False), R.astype(wide, copy=False))
+        traced = checks.is_traced((P, R))
+        R, errors = mean_rewards(*(x.astype(dtype) if traced else x for x in (P, R)))
         R, errors = (x.swapaxes(-2, -1) if action_first else x for x in (R, errors))
         error = RewardError.of_table(errors, R)
         # A row that is not a distribution spoils its mean, and is the fault to report.

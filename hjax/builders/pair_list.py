@@ -81,18 +81,19 @@ def from_transitions(
     Either kind of reward is given. A pair without transitions is not allowed if it is `forbidding`.
     """
     pair, successor, probability = transitions
-    probability = probability.astype(np.float64, copy=False)
     error = rows.RewardError()
     if pair_rewards is None:
         total = row_totals(pair, len(states))
-        wide = transition_rewards.astype(np.float64, copy=False)
-        pair_rewards, errors = rows.mean_rewards(probability, wide, total, lambda x: x[pair])
+        pair_rewards, errors = rows.mean_rewards(
+            probability, transition_rewards, total, lambda x: x[pair]
+        )
         if np.any(forbidding):
             pair_rewards[forbidding & (total(probability) == 0)] = -np.inf
         if errors.any():
             best = np.full(sizes[0], -np.inf)
             np.fmax.at(best, states, pair_rewards)
             error = rows.RewardError.of(errors, pair_rewards, best[states])
+    probability = probability.astype(np.float64, copy=False)
     ok = (probability >= 0) & (probability < np.inf)
     if not ok.all():
         bad = checks.first_false(ok | ~_ever_allowed(pair_rewards, True)[pair])

@@ -160,8 +160,13 @@ def mean_rewards(
 
     A reward of −inf on a possible transition bars the action. `total` sums the entries of each
     row, and `spread` hands a number for each row back to its entries.
+
+    A mean that the rounding of its terms cannot tell from 0 is 0. With discount 1, its sign would
+    decide whether a fair bet gains or loses for ever.
     """
-    xp = checks.namespace(probabilities, rewards)
+    xp, given_eps = checks.namespace(probabilities, rewards), _coarsest_eps(probabilities, rewards)
+    if xp is np:
+        probabilities, rewards = (x.astype(float, copy=False) for x in (probabilities, rewards))
     with np.errstate(all="ignore"):  # Rows that are not distributions are reported elsewhere.
         possible, forbidden = probabilities > 0, rewards == -np.inf
         length = total(possible)
@@ -172,5 +177,13 @@ def mean_rewards(
         # A second pass makes the error follow the spread of the rewards, not their size.
         deviations = probabilities * (rewards - spread(rough))
         mean = xp.where(xp.isfinite(rough), rough + total(deviations) / weight, rough)
-        error = (length + 6) * jnp.finfo(mean.dtype).eps * total(xp.abs(deviations))
-    return xp.where(barred, -np.inf, mean), xp.where(barred, 0, error).astype(mean.dtype)
+        stakes = total(xp.abs(deviations))
+        fair = xp.abs(mean) < (2 + length**0.5) * given_eps * stakes
+        dropped = constant(xp.where(fair, mean, 0))
+        error = (length + 6) * jnp.finfo(mean.dtype).eps * stakes + xp.abs(dropped)
+    return xp.where(barred, -np.inf, mean - dropped), xp.where(barred, 0, error).astype(mean.dtype)
+
+
+def _coarsest_eps(*arrays: Any) -> float:
+    single = any(x.dtype.kind == "f" and x.dtype.itemsize < 8 for x in arrays)
+    return float(np.finfo(np.float32 if single else np.float64).eps)

@@ -12,7 +12,8 @@ from hjax.models.mdp import MDP, discounted_argument
 from hjax.numerics import control
 from hjax.numerics.implicit import fixed_point
 from hjax.operators.policies import Outcome, checked_outcome, policy_argument, policy_chain
-from hjax.operators.returns import charged_return, refined_return
+from hjax.operators.returns import charged_return
+from hjax.operators.series import refined_return
 
 
 def evaluate_periodic(mdp: MDP, policies: Any, *, engine: str = "auto") -> jax.Array:

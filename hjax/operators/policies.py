@@ -38,6 +38,7 @@ class Followed(NamedTuple):
     chain: Chain
     valid: Any
     decided: Any  # For each state, whether the policy takes an action there, or need not.
+    policy: Any  # With an action in the states that need none.
 
 
 def policy_chain(kernel: Kernel, policy: Any) -> Followed:
@@ -50,10 +51,11 @@ def policy_chain(kernel: Kernel, policy: Any) -> Followed:
         blank = ~policy.any(1)
         nothing = xp.zeros(policy.shape, bool)
         free = control.when(blank.any(), lambda: _any_action(kernel), nothing) & blank[:, None]
-        weights, defects = rows.normalised(policy + free)
+        policy, defects = rows.normalised(policy + free)
         valid, decided = xp.isfinite(defects).all(), ~blank | free.any(1)
-        chain = kernel.mixed_chain(weights)
-    return Followed(chain, valid & kernel.is_valid() & xp.isfinite(chain.rewards).all(), decided)
+        chain = kernel.mixed_chain(policy)
+    valid &= kernel.is_valid() & xp.isfinite(chain.rewards).all()
+    return Followed(chain, valid, decided, policy)
 
 
 def _any_action(kernel: Kernel) -> Any:

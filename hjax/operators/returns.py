@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
-from hjax.base.shapes import assert_shape
 from hjax.engines.batching import Batched, batched, map_members
 from hjax.models.chain import Chain
 from hjax.models.dispatch import dispatch
 from hjax.models.mdp import MDP, model_argument, values_argument
-from hjax.numerics import control, counts, linear
+from hjax.numerics import control, counts
 from hjax.numerics.implicit import fixed_point
 from hjax.numerics.vectors import norm
 from hjax.operators import meter
@@ -24,8 +23,9 @@ from hjax.operators.policies import (
     policy_argument,
     policy_chain,
 )
+from hjax.operators.series import refined_return
 
-_ROUGH = 64  # Times the rounding of one step.
+_KEPT_DIGITS = 0.4  # The share of the dtype's digits that a total reward must keep.
 
 
 def bellman_policy(mdp: MDP, policy: Any, v: Any) -> jax.Array:
@@ -64,7 +64,9 @@ def evaluate(mdp: MDP, policy: Any, *, engine: str = "auto") -> jax.Array:
     """v^π, to working precision. `engine` is as in `solve`.
 
     With discount 1 it is the expected total reward. If that does not exist, the error names a state
-    on the loop that is to blame; under jit, the values are NaN.
+    on the loop that is to blame. It is also an error if episodes are too long for the precision,
+    which takes some 10^14 changes of state. Under jit, the values are NaN in both cases, and the
+    longest episodes are about 10^4 steps in float32 and 10^9 in float64.
     """
     model_argument(mdp)
     given = policy_argument(policy, mdp)
@@ -84,20 +86,6 @@ def charged_return(values: jax.Array, mdp: MDP, lam: Any, shifted: bool = False)
 
 def checked_lam(lam: Any, name: str = "lam") -> Any:
     return checks.reals(name, lam, lambda x: (x >= 0) & (x <= 1), "must be from 0 to 1")
-
-
-def lambda_step(chain: Chain, v: jax.Array, stepped: jax.Array, lam: Any) -> linear.Solved:
-    """The λ-return of `v`, given `stepped` = T^π v.
-
-    It solves for the difference from `stepped`, which is exact at λ = 0 and becomes ever more
-    accurate as `v` nears v^π.
-    """
-    assert_shape(stepped, v.shape)
-    xp = control.library(v, stepped)
-    rate = chain.rate * xp.asarray(lam, v.dtype)
-    atol = xp.finfo(v.dtype).eps / 2 * norm(xp.where(stepped == v, 0, stepped))
-    solved = chain.solve(rate * chain.expect(stepped - v), rate, atol, linear.MAX_PRODUCTS)
-    return solved._replace(x=stepped + solved.x)
 
 
 def _under_policy(
@@ -123,18 +111,24 @@ def _lambda_return(mdp: MDP, policy: Any, v: Any, lam: Any, host: bool = False) 
     mdp, policy, v, lam = control.constant(inputs)
     kernel = mdp.own_kernel(host)
     followed, valid = policy_chain(kernel, policy), (lam >= 0) & (lam <= 1)
-    chain, endless = followed.chain, mdp.discount * lam >= 1
-    if mdp.undiscounted:
+    chain, endless, xp = followed.chain, mdp.discount * lam >= 1, kernel.xp
+    if host and endless and followed.valid:
+        from hjax.operators import episodes
+
+        return outcome(followed, episodes.evaluate(mdp, followed.policy))
+    if mdp.undiscounted and not host:
         live = _live(chain)
         stuck = endless & ~chain.reaching(~live | kernel.rows.ends(chain.expect(0 * v + 1)))
-        if host and followed.valid and stuck.any():
-            raise _endless(mdp, policy, stuck)
         chain, valid = chain.leaking(8 * np.finfo(v.dtype).eps), valid & ~stuck.any()
-        v = kernel.xp.where(endless, 0, v)
+        v = xp.where(endless, 0, v)
     else:
         valid &= ~endless
-    lam = kernel.xp.where(valid & followed.valid, lam, 0).astype(v.dtype)
+    lam = xp.where(valid & followed.valid, lam, 0).astype(v.dtype)
     x, finished = refined_return(chain, v, lam, kernel.rows.terms)
+    if mdp.undiscounted and not host:
+        total = endless & (lam == 1)
+        x = control.when(total, lambda: _without_leak(chain, x, live & total), x)
+        x, finished = xp.where(finished, x, xp.nan), finished | endless
     return outcome(followed, x if host else fixed_point(_equation, inputs, x), valid, finished)
 
 
@@ -143,41 +137,20 @@ def _live(chain: Chain) -> Any:
     return chain.reaching(control.constant(chain.rewards) != 0)
 
 
-def _endless(mdp: MDP, policy: np.ndarray, stuck: np.ndarray) -> ValueError:
-    from hjax.models.host import graphs
-    from hjax.models.host.kernel import HostKernel
+def _without_leak(chain: Chain, x: jax.Array, live: jax.Array) -> jax.Array:
+    """Gives the total rewards `x` back what the chain's leak took.
 
-    weights = policy if policy.ndim == 2 else policy[:, None] == np.arange(mdp.num_actions)
-    chain: Any = HostKernel(mdp.listing(), mdp.discount, mdp.rounding()).mixed_chain(weights * 1.0)
-    state = np.argmax(stuck & graphs.recurrent(chain.matrix) & (chain.rewards != 0))
-    verdict = "infinite or undefined: the policy stays in a loop that earns or loses for ever"
-    return mdp.endless(int(state), int(weights[state].argmax()), verdict)
-
-
-def refined_return(chain: Chain, v: Any, lam: Any, terms: Any) -> tuple[Any, Any]:
-    """The λ-return, and whether it could be found.
-
-    A linear solve errs in all states by a share of the largest value. So it is repeated on the
-    residuals that are far above their own state's rounding, which only outliers leave.
+    Every step of an episode rounds them once more. They are NaN if that adds up to too much.
     """
-    xp = control.library(v, chain.rewards)
-    earned, eps = abs(chain.rewards), xp.finfo(v.dtype).eps
-    least = xp.where(earned > 0, earned, xp.maximum(norm(v), earned.max())).min()
 
-    def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, stepped, size, *_ = carry
-        solved = lambda_step(chain, x, stepped, lam)
-        x, ahead = solved.x, (1 - lam) * v + lam * solved.x
-        stepped = chain.bellman(ahead)
-        noise = (terms + 4) * eps * xp.maximum(earned + chain.expect(abs(ahead)), least)
-        stepped = xp.where(abs(stepped - x) > noise, stepped, x)
-        residuals = abs(stepped - x)
-        again = (residuals > _ROUGH * noise).any() & (residuals.max() < size / 2) & solved.finished
-        return x, stepped, residuals.max(), solved.finished, again
+    def summed(rewards: jax.Array) -> jax.Array:
+        zeros, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
+        return refined_return(chain.with_rewards(rewards), zeros, one, chain.rows.terms)[0]
 
-    start = v, chain.bellman(v), xp.full((), xp.inf, v.dtype), xp.bool_(True), xp.bool_(True)
-    x, _, _, finished, _ = control.while_loop(lambda carry: carry[-1], refine, start)
-    return x, finished
+    lost, steps = control.each(summed, jnp.where(live, jnp.stack([x, jnp.ones_like(x)]), 0))
+    eps = np.finfo(x.dtype).eps
+    precise = (eps + chain.rows.defect) * norm(steps) <= eps**_KEPT_DIGITS
+    return jnp.where(precise, x + (1 - chain.rate) * lost, jnp.nan)
 
 
 def _equation(inputs: Any, x: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """`solve_average`: the best reward per step in the long run."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,13 +12,14 @@ from hjax.models.mdp import MDP
 from hjax.solver import driver
 from hjax.solver.criteria.average import Average
 from hjax.solver.iteration import iteration
-from hjax.solver.solution import AverageSolution, needs_graph
+from hjax.solver.solution import AverageSolution, fell_short
 from hjax.solver.strategies import Adaptive
 
 
 def solve_average(mdp: MDP, *, tol: Any = None, engine: str = "auto") -> AverageSolution:
     """Finds the best gain from each state, a bias and a policy, with a proven bound on the gain.
 
+    Among the actions that keep the best gain, the policy takes those that are best for the bias.
     The discount plays no part, and an episode that has ended has the gain 0. Under `jit` and
     `vmap`, a member whose gain differs between states gets the status `NEEDS_GRAPH`. There are no
     gradients.
@@ -27,15 +29,16 @@ def solve_average(mdp: MDP, *, tol: Any = None, engine: str = "auto") -> Average
         tol: The bound to reach; by default as in `solve`.
         engine: As in `solve`.
     """
-    return dispatch(_average, engine, mdp, redo=needs_graph, tol=driver.tol_argument(tol))
+    redo = functools.partial(fell_short, demanded=tol is not None)
+    return dispatch(_average, engine, mdp, redo=redo, tol=driver.tol_argument(tol))
 
 
 def _average(mdp: MDP, tol: Any, host: bool = False) -> Any:
     tol = None if tol is None else tol.astype(mdp.dtype)
     if host:
-        from hjax.solver import undiscounted
+        from hjax.solver import average_by_graph
 
-        return undiscounted.average(mdp, tol)
+        return average_by_graph.solve(mdp, tol)
     mdp, tol = lax.stop_gradient((mdp, tol))
     kernel = replace(mdp, discount=jnp.ones_like(mdp.discount)).kernel()
     criterion, v0 = Average(kernel, tol), jnp.zeros(mdp.num_states, mdp.dtype)

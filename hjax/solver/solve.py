@@ -21,7 +21,7 @@ from hjax.solver import driver
 from hjax.solver.criteria.discounted import Discounted
 from hjax.solver.criteria.total import Total
 from hjax.solver.iteration import Criterion, State, iteration
-from hjax.solver.solution import Solution, Status, needs_graph
+from hjax.solver.solution import Solution, Status, fell_short
 from hjax.solver.strategies import Adaptive, Fixed, Proposing, Strategy
 from hjax.theory import endings
 from hjax.theory.scale import DEFAULT_TOL
@@ -71,7 +71,7 @@ def solve(
         engine,
         mdp,
         block_size=block_size,
-        redo=needs_graph if mdp.undiscounted else None,
+        redo=(lambda found: fell_short(found, tol is not None)) if mdp.undiscounted else None,
         algorithm=chosen,
         mode=Batched(_Mode(driver.slots_argument(trace), may_stay)),
         tol=driver.tol_argument(tol),
@@ -169,12 +169,12 @@ def _total(kernel: Kernel, request: _Request) -> Loop:
 
 
 def _total_by_graph(mdp: MDP, request: _Request) -> Solution:
-    from hjax.solver import undiscounted
+    from hjax.solver import total_by_graph
 
     def solve_plain(criterion: Total, v0: Any) -> Solution:
         kernel = criterion.kernel
         loop = request.loop(criterion, request.strategy(kernel), v0, kernel.is_valid())
         return loop.then(criterion.solution).result()
 
-    found = undiscounted.total(mdp, request.tol, request.v0, solve_plain)
+    found = total_by_graph.solve(mdp, request.tol, request.v0, solve_plain)
     return replace(found, values=request.v0) if request.max_iterations == 0 else found

@@ -22,13 +22,46 @@ class Components(NamedTuple):
 
 class Graph(NamedTuple):
     listing: Listing  # As `Listing.plain` gives it.
-    ends: np.ndarray  # `[L]`, whether a pair can end the episode.
+    ending: np.ndarray  # `[L]`, the chance that a pair ends the episode.
 
     @staticmethod
     def of(listing: Listing, rows: Any) -> "Graph":
         plain = listing.plain()
         totals = plain.matrix @ np.ones(plain.sizes[0], plain.rewards.dtype)
-        return Graph(plain, (rows.ending > 0) & rows.ends(totals))
+        return Graph(plain, np.where((rows.ending > 0) & rows.ends(totals), 1 - totals, 0))
+
+    @property
+    def ends(self) -> np.ndarray:
+        return self.ending > 0
+
+    def paying(self, rewards: np.ndarray) -> "Graph":
+        own = rewards.astype(self.listing.rewards.dtype, copy=False)
+        return self._replace(listing=self.listing._replace(rewards=own))
+
+    def select(self, pairs: np.ndarray) -> "Graph":
+        """The model with only some of its pairs, given in ascending order."""
+        return Graph(self.listing.select(pairs).plain(), self.ending[pairs])
+
+    def mixed(self, weights: np.ndarray) -> "Graph":
+        """The model of a stochastic policy `[S, A]`, which has one pair in each state."""
+        listing, count = self.listing, self.listing.sizes[0]
+        own = weights[listing.states, listing.actions].astype(float)
+        mixing = matrices.csr(own, np.arange(len(own)), listing.starts(), len(own))
+        matrix = matrices.without_zeros(mixing @ listing.matrix)
+        single = Listing((count, 1), mixing @ listing.rewards, matrix)
+        return Graph(single.plain(), mixing @ self.ending)
+
+    def changes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pair, the chance and the change in `values` of each transition and each ending."""
+        listing, pair = self.listing, entry_rows(self.listing.matrix)
+        here, ends = values[listing.states], np.flatnonzero(self.ending)
+        change = np.append(values[listing.matrix.indices] - here[pair], -here[ends])
+        return np.append(pair, ends), np.append(listing.matrix.data, self.ending[ends]), change
+
+    def advantages(self, values: np.ndarray) -> np.ndarray:
+        """r + P v − v for each pair. As a sum of changes, it keeps the smallest chances' share."""
+        pair, chance, change = self.changes(values)
+        return self.listing.rewards + np.bincount(pair, chance * change, len(self.ending))
 
     def edges(self, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pair and the successor of each transition of the pairs that are marked."""
@@ -120,7 +153,7 @@ class Graph(NamedTuple):
         rewards[~listed] = pay
         actions = np.arange(len(states)) - states.searchsorted(states)
         smaller = Listing((count, int(actions.max()) + 1), rewards, matrix, None, states, actions)
-        return Part(Graph(smaller, self.ends[pairs] | ~listed), number, pairs)
+        return Part(Graph(smaller, np.where(listed, self.ending[pairs], 1)), number, pairs)
 
 
 class Part(NamedTuple):

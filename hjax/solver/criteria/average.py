@@ -36,6 +36,14 @@ class Proof(NamedTuple):
     level: Any  # Iterations in a row whose residual was all rounding.
 
 
+def is_useful(gain: Any, bound: Any, best_rewards: Any) -> Any:
+    """Whether `bound` is small beside the gain, or beside 1 and the rewards if the gain is small.
+
+    Large rewards are no measure, since they may be earned only once.
+    """
+    return Scale(gain, bound, best_rewards.clip(-1, 1)).dwarfs(bound)
+
+
 class Average(Criterion):
     def __init__(self, kernel: Kernel, tol: Any, groups: Any = None, sure: bool = False) -> None:
         """`groups` are the first states of closed sets, each with a gain of its own (host only).
@@ -85,10 +93,12 @@ class Average(Criterion):
         )
 
     def judge(self, progress: Progress, proof: Proof) -> Progress:
-        useful = Scale(proof.gain, proof.bound, self.best_rewards).dwarfs(proof.bound)
+        useful = is_useful(proof.gain, proof.bound, self.best_rewards)
         met = (proof.bound <= self.tol) & (useful | self.demanded)
         # Where gains differ, values drift apart until rounding is all that is left of the bound.
-        credible = self.sure or useful
+        credible = self.sure or Scale(proof.gain, proof.bound, self.best_rewards).dwarfs(
+            proof.bound
+        )
         tired = progress.idle >= driver.PATIENCE_AT_FLOOR
         hopeless = (proof.rounding > self.tol) | (not self.demanded)
         # At first the values may share a huge offset, which rounds more than the next ones will.

@@ -1,0 +1,115 @@
+"""The total reward of a policy on the host, however long its episodes are.
+
+Rounding a row's sum would add or lose a chance of ending at every step. So the work is done in
+float64 on the chances of *leaving* each state, which are sums of positive numbers, and repeated on
+a residual that is a sum of changes in value.
+"""
+
+import math
+
+import numpy as np
+
+from hjax.models.host import graphs, matrices
+from hjax.models.host.chain import Experience, HostChain
+from hjax.models.host.graphs import Graph
+from hjax.models.mdp import MDP
+from hjax.models.rows import Rows
+from hjax.numerics import linear
+from hjax.numerics.vectors import entry_rows
+from hjax.operators.series import refined_return
+
+_EPS = np.finfo(float).eps
+_LEAK = 8 * _EPS  # Keeps the linear systems from being singular.
+_FIRST_BUDGET = 1000  # Products.
+_MOST_IMPROVEMENTS = 100
+_NOISE = 64 * _EPS
+
+
+def evaluate(mdp: MDP, policy: np.ndarray) -> np.ndarray:
+    """For actions `[S]` or probabilities `[S, A]` that are allowed."""
+    graph = Graph.of(mdp.listing(), mdp.rounding())
+    if policy.ndim == 1:
+        chain = graph.select(np.flatnonzero(graph.listing.actions == policy[graph.listing.states]))
+    else:
+        chain, policy = graph.mixed(policy), policy.argmax(1)
+    values = totals(chain)
+    if values is not None:
+        return values.astype(mdp.dtype)
+    stuck, listing = _is_stuck(chain, _is_live(chain)), chain.listing
+    if not stuck.any():
+        raise ValueError(
+            "with discount 1, the policy's episodes are so long that the precision of float64 "
+            "does not allow their total reward to be found. Take a discount below 1 or a horizon"
+        )
+    state = np.argmax(stuck & graphs.recurrent(listing.matrix) & (listing.rewards != 0))
+    verdict = "infinite or undefined: the policy stays in a loop that earns or loses for ever"
+    raise mdp.endless(int(state), int(policy[state]), verdict)
+
+
+def _is_live(chain: Graph) -> np.ndarray:
+    return graphs.reaching(chain.listing.matrix, chain.listing.rewards != 0)
+
+
+def _is_stuck(chain: Graph, live: np.ndarray) -> np.ndarray:
+    return ~graphs.reaching(chain.listing.matrix, ~live | chain.ends)
+
+
+def _moves(graph: Graph) -> tuple[matrices.Matrix, np.ndarray]:
+    """The transitions to other states, and each pair's chance of leaving its own."""
+    matrix = graph.listing.matrix
+    moving = matrix.indices != graph.listing.states[entry_rows(matrix)]
+    chances = moving * matrix.data.astype(float)
+    moves = matrices.csr(chances, matrix.indices, matrix.indptr, matrix.shape[1])
+    return moves, moves @ np.ones(matrix.shape[1]) + graph.ending
+
+
+def totals(chain: Graph) -> np.ndarray | None:
+    """The values of a model with one pair in each state; None if they cannot be found."""
+    live = _is_live(chain)
+    if _is_stuck(chain, live).any():
+        return None
+    jumps, leaving = _moves(chain)
+    leaving[~live] = np.inf
+    jumps.data /= leaving[entry_rows(jumps)]
+    one, values, terms = np.float64(1), np.zeros(len(live)), np.diff(jumps.indptr).max()
+    system = HostChain(one, Rows(terms), values, jumps, Experience()).leaking(_LEAK)
+    system.expect_to_spend(_FIRST_BUDGET)
+
+    # Each round leaves about this share of the error.
+    steps = system.solve(1.0 * live, system.rate, 0.1, linear.MAX_PRODUCTS)
+    share = 2 * _LEAK * max(1, abs(steps.x).max())
+    if not (steps.finished and share <= 0.5):
+        return None
+    for _ in range(math.ceil(math.log(_EPS) / math.log(share))):
+        residual = chain.advantages(values) / leaving
+        change, finished = refined_return(system.with_rewards(residual), 0 * values, one, terms)
+        if not finished:
+            return None
+        values = values + change
+    return values
+
+
+def improved(graph: Graph, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Policy iteration from `pairs` that end: the best values and pairs, if it gets there.
+
+    A state changes its action only for a gain beyond its own rounding. So no value is swamped by
+    a far larger one, and no loop is entered whose cost is too small to see.
+    """
+    listing, starts = graph.listing, graph.listing.starts()[:-1]
+    elsewhere, leaving = _moves(graph)
+    for _ in range(_MOST_IMPROVEMENTS):
+        values = totals(graph.select(pairs))
+        if values is None:
+            break
+        sizes = (
+            abs(listing.rewards) + elsewhere @ abs(values) + leaving * abs(values[listing.states])
+        )
+        gains = graph.advantages(values) - _NOISE * sizes
+        gains[pairs] = 0
+        best = np.maximum.reduceat(gains, starts)
+        better = np.flatnonzero((gains > 0) & (gains == best[listing.states]))
+        if not len(better):
+            return values, pairs
+        pairs = pairs.copy()
+        pairs[listing.states[better]] = better
+    return None

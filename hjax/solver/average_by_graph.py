@@ -1,0 +1,152 @@
+"""Average reward on the host, for any number of chains.
+
+It finds the gain of each end component, and then the best chances of stopping in each. The two
+errors add (Ashok et al., CAV 2017). Among the actions that keep that gain, the best bias is a total
+reward. The answer so solves both optimality equations (Puterman, §9.1).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hjax.models.host import graphs
+from hjax.models.host.graphs import Components, Graph
+from hjax.models.mdp import MDP
+from hjax.models.rows import RewardError, Rows
+from hjax.operators import episodes
+from hjax.solver.criteria.average import is_useful
+from hjax.solver.loops_on_graph import gains
+from hjax.solver.solution import AverageSolution, Status
+from hjax.solver.total_by_graph import ending_total, total
+
+
+class _Inside(NamedTuple):
+    """The best that can be done without leaving the end components."""
+
+    gains: np.ndarray  # Of each component.
+    bias: np.ndarray  # `[S]`, 0 outside them.
+    pairs: np.ndarray  # `[S]`, −1 outside them.
+    bound: Any
+    status: Any
+    iterations: Any
+
+
+def solve(mdp: MDP, tol: Any) -> AverageSolution:
+    rows = mdp.rounding()
+    graph = Graph.of(mdp.listing(), rows)
+    listing, loops, dtype = graph.listing, graph.components(), graph.listing.rewards.dtype
+    # With one place to end up in, all states have its gain.
+    places = loops.label.max() + 1 + graph.ends.any()
+    inside = _inside(graph, loops, rows, tol if places == 1 else dtype.type(0))
+    rows = rows._replace(reward_error=RewardError())
+    bound, status, iterations = inside.bound, inside.status, inside.iterations
+    outcomes = np.unique(np.append(inside.gains, np.zeros(int(graph.ends.any()), dtype)))
+    gain, keeping = np.full(listing.sizes[0], outcomes[0]), np.ones(len(graph.ending), bool)
+    if len(outcomes) == 1:
+        bias, pairs = _best_bias(graph, loops, rows, inside, gain, keeping)
+    else:
+        part = graph.paying(0 * listing.rewards).collapsed(loops, inside.gains)
+        outer = ending_total(part.graph, rows, None)
+        gain = outer.values[part.number].clip(outcomes[0], outcomes[-1])
+        error = min(outer.error_bound, outcomes[-1] - outcomes[0])
+        bound, iterations = (
+            (bound + error) * (1 + np.finfo(dtype).eps),
+            iterations + outer.iterations,
+        )
+        safe = graphs.expanded(graph, loops, part.taken(outer.policy))
+        safe = np.where(safe < 0, inside.pairs, safe)
+        keeping = _keeps(graph, gain, min(error, np.finfo(dtype).eps ** 0.5 * abs(outcomes).max()))
+        keeping[safe] = True
+        bias, pairs = _best_bias(graph, loops, rows, inside, gain, keeping)
+        # An action may lose too little of the gain to see, and be taken often enough to matter.
+        if (pairs != safe).any() and not _earns(graph, loops, inside, pairs, gain - error):
+            keeping = loops.inside.copy()
+            keeping[safe] = True
+            bias, pairs = _best_bias(graph, loops, rows, inside, gain, keeping)
+    if status in (Status.CONVERGED, Status.PRECISION_LIMIT):
+        best_rewards = np.maximum.reduceat(listing.rewards, listing.starts()[:-1])
+        met = is_useful(gain, bound, best_rewards) if tol is None else bound <= tol
+        status = Status.CONVERGED if met else Status.PRECISION_LIMIT
+    return AverageSolution(
+        gain,
+        bias.astype(dtype),
+        listing.actions[pairs].astype(np.int32),
+        np.asarray(bound, dtype),
+        np.int32(status),
+        np.int32(iterations),
+    )
+
+
+def _inside(graph: Graph, loops: Components, rows: Rows, tol: Any) -> _Inside:
+    member, count, dtype = loops.label >= 0, loops.label.max() + 1, graph.listing.rewards.dtype
+    own_gains, bias = np.zeros(count, dtype), np.zeros(len(member))
+    pairs = np.full(len(member), -1)
+    if not count:
+        return _Inside(own_gains, bias, pairs, dtype.type(0), Status.CONVERGED, 0)
+    part = graph.within(loops, np.ones(count, bool))
+    found, own = gains(part, loops, rows, tol), part.number[member]
+    own_gains[loops.label[member]], bias[member] = found.gain[own], found.bias[own]
+    pairs[member] = part.taken(found.policy)[own]
+    tied = _with_ties(own_gains, found.error_bound)
+    bound = found.error_bound + abs(tied - own_gains).max()
+    return _Inside(tied, bias, pairs, bound, found.status, found.iterations)
+
+
+def _with_ties(gains: np.ndarray, bound: Any) -> np.ndarray:
+    """Makes equal the gains that may be equal, to each other or to that of an ended episode."""
+    levels = np.unique(np.append(gains, gains.dtype.type(0)))
+    group = np.append(0, np.diff(levels) > 2 * bound).cumsum()
+    chosen = levels[group.searchsorted(np.arange(group[-1] + 1))]
+    chosen[group[levels == 0]] = 0
+    return chosen[group[levels.searchsorted(gains)]]
+
+
+def _keeps(graph: Graph, gain: np.ndarray, error: Any) -> np.ndarray:
+    """The pairs that lose none of the `gain`, as far as its `error` lets one tell."""
+    pair, chance, change = graph.changes(gain.astype(float))
+    hopes = np.where(abs(change) > 2 * error, change + 2 * error, 0)
+    return np.bincount(pair, chance * hopes, len(graph.ending)) >= 0
+
+
+def _best_bias(
+    graph: Graph,
+    loops: Components,
+    rows: Rows,
+    inside: _Inside,
+    gain: np.ndarray,
+    among: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bias and the pairs that are best `among` some.
+
+    Counted from the bias inside the components, no step there gains, and the best steps are free
+    where staying is best. What is left to earn is then a total reward.
+    """
+    listing = graph.listing
+    own_gains = np.append(inside.gains, np.nan)[loops.label]
+    rewards = graph.advantages(inside.bias) - gain[listing.states]
+    free = loops.inside & (rewards >= -inside.bound)
+    staying = inside.pairs[own_gains >= gain - inside.bound]
+    if len(staying):  # The others may have had their costs cut.
+        free[staying[graphs.recurrent(listing.matrix[inside.pairs])[listing.states[staying]]]] = (
+            True
+        )
+    rewards[free] = 0
+    if loops.inside.all() and not rewards[inside.pairs].any():
+        return inside.bias, inside.pairs
+    kept = np.flatnonzero(among)
+    rest = total(graph.paying(rewards).select(kept), rows, None, ceiling=False)
+    return inside.bias + rest.values, np.flatnonzero(listing.actions == rest.policy[listing.states])
+
+
+def _earns(
+    graph: Graph, loops: Components, inside: _Inside, pairs: np.ndarray, least: np.ndarray
+) -> bool:
+    """Whether a policy ends up, on average, in components with at least these gains."""
+    chain = graph.select(pairs)
+    chain = chain.paying(0 * chain.listing.rewards)
+    closed = chain.components()
+    stopping, member = np.zeros(closed.label.max() + 1), closed.label >= 0
+    stopping[closed.label[member]] = inside.gains[loops.label[member]]
+    part = chain.collapsed(closed, stopping)
+    earned = episodes.totals(part.graph)
+    return earned is not None and bool((earned[part.number] >= least).all())

@@ -1,0 +1,188 @@
+"""Total reward on the host, where the graph first reduces a model to a plain one."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from hjax.base.pytrees import replace
+from hjax.models.host import graphs
+from hjax.models.host.chain import HostChain
+from hjax.models.host.graphs import Graph
+from hjax.models.host.kernel import HostKernel
+from hjax.models.mdp import MDP
+from hjax.models.rows import Rows
+from hjax.numerics.vectors import norm
+from hjax.operators import episodes
+from hjax.solver.criteria.total import Total
+from hjax.solver.loops_on_graph import gains, kernel_of, plainly
+from hjax.solver.solution import Solution, Status, fell_short
+from hjax.theory.scale import Scale
+
+_FIRST_BUDGET = 1000  # Products.
+_PLATEAUS = (0.7, 0.45)  # Values count as one within these powers of the machine's epsilon.
+Solver = Callable[[Total, np.ndarray], Solution]  # Runs the loop from some values.
+Refusal = Callable[[int, int, str], ValueError]  # As `MDP.endless`.
+
+
+def solve(mdp: MDP, tol: Any, v0: np.ndarray, loop: Solver) -> Solution:
+    rows = mdp.rounding()
+    return total(Graph.of(mdp.listing(), rows), rows, tol, v0, loop, mdp.endless)
+
+
+def total(
+    graph: Graph,
+    rows: Rows,
+    tol: Any,
+    v0: np.ndarray | None = None,
+    loop: Solver = plainly,
+    endless: Refusal = ValueError,
+    *,
+    ceiling: bool = True,
+) -> Solution:
+    """Collapses the loops that are free, and makes sure that all others lose."""
+    listing = graph.listing
+    free = graph.components(listing.rewards == 0)
+    part = graph.collapsed(free, np.zeros(free.label.max() + 1))
+
+    def refuse(pair: int, verdict: str) -> NoReturn:
+        pair = part.pairs[pair]
+        raise endless(listing.states[pair], listing.actions[pair], verdict)
+
+    _require_losing_loops(part.graph, rows, refuse)
+    route = _to_the_end(part.graph)
+    if (route < 0).any():
+        stuck = part.graph.components(route[part.graph.listing.states] < 0).inside
+        costly = stuck & (part.graph.listing.rewards < 0)
+        refuse(int(costly.argmax()), "infinite: no policy can leave a loop that loses for ever")
+    start = None
+    if v0 is not None and v0.any():
+        start = np.zeros(len(route), v0.dtype)
+        start[part.number] = v0
+    found = ending_total(part.graph, rows, tol, start, loop, route, ceiling=ceiling)
+    pairs = graphs.expanded(graph, free, part.taken(found.policy))
+    staying = np.flatnonzero(free.inside & (pairs[listing.states] < 0))[::-1]
+    pairs[listing.states[staying]] = staying
+    policy = listing.actions[pairs].astype(np.int32)
+    return replace(found, values=found.values[part.number], policy=policy)
+
+
+def ending_total(
+    graph: Graph,
+    rows: Rows,
+    tol: Any,
+    v0: np.ndarray | None = None,
+    loop: Solver = plainly,
+    route: np.ndarray | None = None,
+    *,
+    ceiling: bool = True,
+) -> Solution:
+    """For a model in which every state has a `route` to the end, and every loop loses.
+
+    The loop rounds all states by a share of the largest value. Where that spoils its answer, exact
+    policy iteration finds a better one, which the loop then has only to certify.
+    """
+    kernel, listing = kernel_of(graph, rows), graph.listing
+    route = _to_the_end(graph) if route is None else route
+    above = functools.partial(_ceiling, graph, rows) if ceiling else None
+    criterion = Total(kernel, tol, ceiling=above)
+    found = loop(criterion, _start(kernel, graph, route) if v0 is None else v0)
+    if not (fell_short(found, tol is not None) or (tol is None and _swamps(found, kernel))):
+        return found
+    pairs = listing.starts()[:-1] + found.policy
+    pairs = np.where(graphs.reaching(listing.matrix[pairs], graph.ends[pairs]), pairs, route)
+    exact = episodes.improved(graph, pairs) or episodes.improved(graph, route)
+    if exact is None:
+        return found
+    again = loop(criterion, exact[0].astype(kernel.dtype))
+    iterations = found.iterations + again.iterations
+    return replace(again, policy=listing.actions[exact[1]], iterations=iterations)
+
+
+def _swamps(found: Solution, kernel: HostKernel) -> bool:
+    """Whether the bound, though small beside most values, is not so beside the least of them."""
+    scale = Scale(found.values, found.error_bound, kernel.best_rewards())
+    rough = found.error_bound > np.finfo(kernel.dtype).eps ** 0.4 * scale.least
+    return found.status == Status.CONVERGED and rough and scale.has_outliers()
+
+
+def _ceiling(graph: Graph, rows: Rows, estimate: np.ndarray) -> Any:
+    """The most by which v* exceeds `estimate`, where a policy can linger for ages almost free.
+
+    It lingers among states of nearly one value. Making those one state lets it choose where to be,
+    which can only raise the values, and takes the lingering away.
+    """
+    listing, size = graph.listing, norm(estimate)
+    for power in _PLATEAUS:
+        width = size * np.finfo(estimate.dtype).eps ** power
+        cheap = (listing.rewards <= 0) & (listing.rewards >= -width)
+        pair, successor = graph.edges(cheap & ~graph.ends)
+        level = (estimate.max() - estimate) // width
+        plateaus = graph.joined(pair, level[listing.states[pair]] == level[successor], successor)
+        if not plateaus.inside.any():
+            continue
+        # Stopping only has to keep each plateau from having no action.
+        least, member = np.full(plateaus.label.max() + 1, size), plateaus.label >= 0
+        np.minimum.at(least, plateaus.label[member], estimate[member])
+        part = graph.collapsed(plateaus, least)
+        with contextlib.suppress(ValueError):  # Merging has made a loop that gains.
+            found = total(part.graph, rows, None, ceiling=False)
+            if found.error_bound < np.inf:
+                gap = (found.values[part.number] - estimate).max(initial=0)
+                return gap + found.error_bound
+    return np.inf
+
+
+def _start(kernel: HostKernel, graph: Graph, to_the_end: np.ndarray) -> np.ndarray:
+    """Roughly the better value of two policies, which make for the end and for the best rewards.
+
+    From there every greedy policy ends too, and no state waits for the news that there is a reward.
+    """
+    rewards, routes = graph.listing.rewards, [to_the_end]
+    if rewards.max() > 0:
+        greedy = graph.routes(np.ones(len(rewards), bool), rewards >= rewards.max() / 2)
+        routes.append(np.where(greedy < 0, to_the_end, greedy))
+
+    def value(pairs: np.ndarray) -> np.ndarray:
+        chain = kernel.chain(graph.listing.actions[pairs]).leaking(
+            np.finfo(kernel.dtype).eps ** 0.75
+        )
+        if isinstance(chain, HostChain):  # Nothing tells yet how slow the series is.
+            chain.expect_to_spend(_FIRST_BUDGET)
+        return chain.solve(chain.rewards, chain.rate, 0, _FIRST_BUDGET).x
+
+    return np.max([value(pairs) for pairs in routes], axis=0)
+
+
+def _to_the_end(graph: Graph) -> np.ndarray:
+    return graph.routes(np.ones(len(graph.ends), bool), graph.ends)
+
+
+def _require_losing_loops(graph: Graph, rows: Rows, refuse: Callable[[int, str], NoReturn]) -> None:
+    listing = graph.listing
+    if not (listing.rewards[~graph.ends] > 0).any():
+        return
+    loops = graph.components()
+    doubtful = np.zeros(loops.label.max() + 1, bool)
+    doubtful[loops.label[listing.states[loops.inside & (listing.rewards > 0)]]] = True
+    # Large loops that are found to lose no longer blur the small ones.
+    while doubtful.any():
+        part = graph.within(loops, doubtful)
+        found = gains(part, loops, rows, listing.rewards.dtype.type(0))
+        member = part.number >= 0
+        losing = loops.label[member][(found.gain + found.error_bound < 0)[part.number[member]]]
+        if not len(losing) or found.gain.max() > found.error_bound:
+            break
+        doubtful[losing] = False
+    else:
+        return
+    own = part.graph.listing
+    pairs = own.starts()[:-1] + found.policy
+    looping = graphs.recurrent(own.matrix[pairs]) & (found.gain == found.gain.max())
+    pair = pairs[np.where(looping, own.rewards[pairs], -np.inf).argmax()]
+    verdict = "undefined: a loop's gains and losses cancel, as far as rounding can tell"
+    if found.gain.max() > found.error_bound:
+        verdict = "infinite: a policy can stay in a loop that gains for ever"
+    refuse(part.pairs[pair], verdict)
