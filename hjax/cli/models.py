@@ -42,6 +42,7 @@ def read(path: str, **options: Any) -> MDP:
 
     try:
         with warnings.catch_warnings(action="ignore", category=NumberingWarning):
+            warnings.filterwarnings("ignore", module="openpyxl")  # Of styles, which are not used.
             mdp = load(Path(path).expanduser(), **options)
     except OSError as error:
         raise UsageError(f"{shortened(path, 200)}: {error.strerror or error}") from None

@@ -73,8 +73,11 @@ def _solve(
     else:
         sys.stdout.write(_TEXT[format](mdp, solution))
     if mdp.labels.terminal and (target or format != "table"):
+        labels = mdp.state_labels
+        ends = [labels[state] for state in mdp.labels.terminal]
         _log.info(
-            f"Terminal states, with no transitions of their own: {len(mdp.labels.terminal):,}"
+            f"Terminal states, with no transitions of their own: {checks.listed(ends)} "
+            f"({len(ends):,} in all)"
         )
     status = Status(int(solution.status))
     if status == Status.CONVERGED:

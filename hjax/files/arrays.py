@@ -54,7 +54,9 @@ class Fallback(float):
 
 def required(discount: Any) -> Any:
     if discount is None:
-        raise ValueError("the file holds no discount: give one, such as 0.95")
+        raise ValueError(
+            "the file holds no discount: give one, as in --discount=0.95 (in Python, discount=0.95)"
+        )
     return discount
 
 

@@ -1,30 +1,37 @@
 """Splits the text of a table into cells: with pyarrow where it is long and regular."""
 
+import contextlib
 import csv
+import functools
 import io
 import itertools
+import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from hjax.builders.tables import cells
 from hjax.builders.tables.cells import Column, Table
-from hjax.builders.tables.header import NUMBERS, WITHIN, Header, Rules, find_header
+from hjax.builders.tables.header import NUMBERS, WITHIN, Header, Line, Rules, find_header
 from hjax.engines import devices
 from hjax.files.progress import reading
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _DELIMITERS = ",;\t| "
 _LONGEST_HEADER = 2**16
 BLOCK = 2**20  # Characters. A table of one block is read before pyarrow could be imported.
 _LINE_END = re.compile(r"\r\n?|\n")
 _SENTINEL = "\0"  # No text that was decoded has one.
+_log = logging.getLogger("hjax")
 
 
 class _Block(NamedTuple):
-    columns: list[Any]  # In the order of `Header.places`: lists of text, or arrays of pyarrow.
+    columns: list[Any]  # For each place that is read: lists of text, or arrays of pyarrow.
     lines: np.ndarray
     hashed: np.ndarray
     ragged: dict[int, str]
@@ -34,10 +41,16 @@ class _Block(NamedTuple):
 def read_cells(text: str, rules: Rules) -> Table:
     starts = [0, *(found.end() for found in itertools.islice(_LINE_END.finditer(text), WITHIN))]
     starts += [len(text)] * (len(starts) <= WITHIN)
-    header = find_header(_possible_headers(text, starts), rules)
+    header = find_header(
+        _possible_headers(text, starts), rules, lambda x: _with_head(x, text, starts[x.number])
+    )
     start = starts[header.number]
+    # The text is kept only if there are other columns to read from it.
+    others = functools.partial(
+        _other_columns, text if header.unused() or header.successors else "", start, header
+    )
     long = len(text) - start > BLOCK
-    blocks = list(_Splitter(header, long).blocks(text, start))
+    blocks = list(_Splitter(header, long, list(header.places.values())).blocks(text, start))
     if long:
         comma = header.delimiter != "," and re.search(r"\d,\d", text[start : start + 2**14])
         del text
@@ -51,17 +64,53 @@ def read_cells(text: str, rules: Rules) -> Table:
         for row, fault in block.ragged.items()
     }
     lines = np.concatenate([block.lines for block in blocks])
-    return Table(header, columns, "line", lines, np.concatenate([x.hashed for x in blocks]), ragged)
+    hashed = np.concatenate([block.hashed for block in blocks])
+    return Table(header, columns, "line", lines, hashed, ragged, others)
 
 
-def _possible_headers(text: str, starts: list[int]) -> Iterator[tuple[int, str, list[str], str]]:
+def _other_columns(text: str, start: int, header: Header, places: Sequence[int]) -> list[Column]:
+    long = len(text) - start > BLOCK
+    blocks = list(_Splitter(header, long, places).blocks(text, start))
+    if not long:
+        return list(map(cells.of_texts, blocks[0].columns))
+    from hjax.builders.tables import arrow
+
+    return [arrow.of_texts([block.columns[i] for block in blocks]) for i in range(len(places))]
+
+
+def _with_head(header: Header, text: str, start: int) -> Header:
+    ends = [x.end() for x in itertools.islice(_LINE_END.finditer(text, start), 2 * WITHIN)]
+    end = ends[-1] if len(ends) == 2 * WITHIN else len(text)
+    lines = [x for x in io.StringIO(text[start:end], newline="") if x.strip()]
+    rows = []
+    with contextlib.suppress(csv.Error):  # It is named with its line when the rows are read.
+        for row in _reader(lines, header.delimiter):
+            rows.append([cell.strip() for cell in row])
+    # R's write.table begins each row with its name, and leaves that column out of the header. A
+    # comma within a number would also add a cell, so there the names must be in quotes.
+    named = [x[0] for x in rows if len(x) == len(header.names) + 1 and x[-1]]
+    numbered = header.delimiter != "," and all(map(str.isdecimal, named))
+    if 0 < len(set(named)) == len(rows) and (numbered or all(x[0] == '"' for x in lines)):
+        _log.info(
+            f"{header.place}: the header is one cell short, so each row begins with its name."
+        )
+        header = header._replace(names=["", *header.names])
+    return header._replace(head=rows[:WITHIN])
+
+
+def _reader(lines: Iterable[str], delimiter: str, last: Iterable[str] = ()) -> "Reader":
+    lines = map(_spaced, lines) if delimiter == " " else lines
+    return csv.reader(itertools.chain(lines, last), delimiter=delimiter, skipinitialspace=True)
+
+
+def _possible_headers(text: str, starts: list[int]) -> Iterator[Line]:
     for number, (start, end) in enumerate(itertools.pairwise(starts), start=1):
         line = text[start : min(end, start + _LONGEST_HEADER)]
         for delimiter in _DELIMITERS:
             # np.savetxt writes its header as a comment.
-            tidy = _spaced(line.lstrip("# ")) if delimiter == " " else line
+            tidy = line.lstrip("# ") if delimiter == " " else line
             try:
-                names = next(csv.reader([tidy], delimiter=delimiter, skipinitialspace=True), [])
+                names = next(_reader([tidy], delimiter), [])
             except csv.Error:
                 continue
             if len(names) > 1:
@@ -83,7 +132,7 @@ def _joined(blocks: list[_Block], header: Header, mark: str) -> dict[str, Column
     def convert(role: str) -> dict[str, Column]:
         if role in NUMBERS:
             return {role: arrow.of_numbers(chunks.pop(role), mark)}
-        if role != "state":
+        if role != "state" or header.successors:
             return {role: arrow.of_texts(chunks.pop(role))}
         both = arrow.of_texts(chunks.pop("state") + chunks.pop("next_state"))
         return {role: both.select(np.s_[:count]), "next_state": both.select(np.s_[count:])}
@@ -95,9 +144,8 @@ def _joined(blocks: list[_Block], header: Header, mark: str) -> dict[str, Column
 
 
 class _Splitter:
-    def __init__(self, header: Header, long: bool) -> None:
-        self.header, self.long = header, long
-        self.width, self.places = len(header.names), list(header.places.values())
+    def __init__(self, header: Header, long: bool, places: Sequence[int]) -> None:
+        self.header, self.long, self.places, self.width = header, long, places, len(header.names)
         self.usual = 0  # The number of cells in the first row.
 
     def blocks(self, text: str, start: int) -> Iterator[_Block]:
@@ -165,11 +213,7 @@ class _Splitter:
         return [x.chunk(0) if x.num_chunks == 1 else x.combine_chunks() for x in table.columns]
 
     def _forgiving(self, text: str, first_line: int, is_last: bool) -> _Block | None:
-        source: Any = io.StringIO(text, newline="")
-        if self.header.delimiter == " ":
-            source = map(_spaced, source)
-        source = itertools.chain(source, [_SENTINEL])
-        reader = csv.reader(source, delimiter=self.header.delimiter, skipinitialspace=True)
+        reader = _reader(io.StringIO(text, newline=""), self.header.delimiter, [_SENTINEL])
         rows: list[list[str]] = []
         lines, ragged, end = [], dict[int, str](), first_line - 1
         try:
@@ -204,7 +248,7 @@ class _Splitter:
     def _fault(self, row: list[str]) -> str:
         if len(row) == self.width and self.usual:
             return ""
-        needed = max(self.places) + 1
+        needed = max([*self.header.places.values(), *self.header.successors]) + 1
         if len(row) >= needed:
             self.usual = self.usual or len(row)
         # There, a decimal comma without quotes could push a cell into a column that is ignored.

@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Iterator
 from typing import NoReturn
 
@@ -90,10 +89,8 @@ def refuse(what: str) -> NoReturn:
 def damage_named(kind: str) -> Iterator[None]:
     """Other libraries' readers fail on a damaged file with errors of every type."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of styles and other things that are not used.
-            yield
-    except ImportError:
+        yield
+    except (ImportError, Warning):
         raise
     except Exception as error:
         cause = checks.shortened(str(error) or type(error).__name__, 200)

@@ -3,6 +3,7 @@
 from hjax.engines import devices
 
 MAX_TABLE_BYTES = 256 * 2**20
+CELL_BYTES = 4  # The least that a cell takes in memory, however well it was packed.
 _COPIES = 4  # Of a file's arrays, while a model is built from them.
 
 

@@ -130,10 +130,9 @@ def _read(file: BinaryIO, kind: str, options: _Options) -> MDP:
         raise ValueError("sheet applies only to an .xlsx workbook")
     if kind in ("npz", "mat"):
         _refuse_table_options(rules)
-        found, layout = (
-            matlab.read_arrays(file, layout) if kind == "mat" else (arrays.of_npz(file), layout)
-        )
-        return arrays.to_model(found, discount, dtype, rules.minimize, layout)
+        if kind == "mat":
+            return matlab.read_model(file, discount, dtype, rules.minimize, layout)
+        return arrays.to_model(arrays.of_npz(file), discount, dtype, rules.minimize, layout)
 
     dtype = dtype or checks.float_dtype()
     contents = [text.decode(_content(file), encoding)] if kind == "text" else []
@@ -168,7 +167,7 @@ def _of_text(contents: list[str], rules: Rules) -> Table:
     except NoHeader as error:
         kinds.refuse_any(kinds.OTHER_TEXTS, head)
         absent = f"this seems to be text with no header in its first {WITHIN} lines"
-        raise NoHeader(error.lacking or absent) from None
+        raise error.otherwise(absent) from None
 
 
 def _refuse_table_options(rules: Rules) -> None:

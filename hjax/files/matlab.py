@@ -3,6 +3,7 @@
 import io
 import itertools
 import math
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -12,21 +13,45 @@ import numpy as np
 
 from hjax.builders.conventions import is_sparse
 from hjax.files import limits
-from hjax.files.arrays import WANTED, Arrays, require_p_and_r
+from hjax.files.arrays import WANTED, Arrays, require_p_and_r, to_model
 from hjax.files.kinds import damage_named
+from hjax.models.mdp import MDP
 
 _HEADER, _PEEK = 128, 1024  # Bytes.
 _MATRIX, _COMPRESSED, _NUMBERS = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}  # Types of element.
 _CELLS, _SPARSE, _DENSE, _COMPLEX = 1, 5, range(6, 16), 0x800  # Classes of matrix, and a flag.
 
 
-def read_arrays(file: BinaryIO, layout: str | None) -> tuple[Arrays, str | None]:
+def read_model(
+    file: BinaryIO, discount: Any, dtype: np.dtype | None, minimize: bool, layout: str | None
+) -> MDP:
+    arrays, used = _arrays(file, layout)
+    try:
+        return to_model(arrays, discount, dtype, minimize, used)
+    except ValueError as error:
+        found = re.match(r"P\[(\d+), (\d+)\] is not a distribution", str(error))
+        if layout or not found:
+            raise
+        raise ValueError(_bad_row(arrays["P"], *map(int, found.groups()))) from None
+
+
+def _bad_row(P: Any, action: int, state: int) -> str:
+    """Names the row as MATLAB does, which counts from 1 and has the axes in another order."""
+    total = np.ravel(P[action].sum(1))[state]
+    fault = f"row {state + 1} of P for action {action + 1} sums to {total:.8g}, not 1"
+    if all(np.allclose(matrix.sum(0), 1) for matrix in P):
+        return f"{fault}, but its columns do: transpose it, so that a row is the current state"
+    rest = ". If the rest is the chance of ending, add a state for it that stays and earns 0"
+    return fault + rest * bool(total < 1)
+
+
+def _arrays(file: BinaryIO, layout: str | None) -> tuple[Arrays, str | None]:
     """The arrays and their layout. Unless one is given, it is MDPtoolbox's P(s, s', a)."""
     import scipy.io
 
     vetted = _vetted(file)
     with damage_named("MATLAB file"):
-        arrays = scipy.io.loadmat(vetted)
+        arrays = scipy.io.loadmat(vetted, spmatrix=False)
         P, R = arrays["P"], arrays["R"]
         for matrix in filter(is_sparse, [*_cells(P), *_cells(R)]):
             matrix.check_format()

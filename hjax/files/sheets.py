@@ -1,17 +1,18 @@
 """Reads the cells of a table from an Excel workbook or from Parquet."""
 
+import logging
+import re
 import zipfile
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from hjax.base import checks
 from hjax.builders.tables import cells
 from hjax.builders.tables.cells import Table
 from hjax.builders.tables.header import NoHeader, Rules
-from hjax.files import limits
+from hjax.files import grids, limits
 from hjax.files.kinds import damage_named
-from hjax.files.progress import reading
 
-_CELL_BYTES = 4  # The least that a cell takes in memory, however well it was packed.
+_log = logging.getLogger("hjax")
 
 
 def of_workbook(file: BinaryIO, sheet: str | None, rules: Rules) -> Table:
@@ -21,7 +22,9 @@ def of_workbook(file: BinaryIO, sheet: str | None, rules: Rules) -> Table:
     with damage_named("workbook"), zipfile.ZipFile(file) as archive:
         size = sum(entry.file_size for entry in archive.infolist())
     limits.require_table_size(size)
-    with damage_named("workbook"):
+    with damage_named("workbook"), zipfile.ZipFile(file) as archive:
+        # A program that writes formulas asks for this, and a spreadsheet clears it on saving.
+        is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     titles = [page.title for page in book.worksheets]
     if sheet is None:
@@ -34,20 +37,23 @@ def of_workbook(file: BinaryIO, sheet: str | None, rules: Rules) -> Table:
             wanted = checks.shown(sheet)
             raise ValueError(f"there is no sheet {wanted}: it has {checks.listed(titles)}")
     found: dict[str, Table | ValueError] = {}
-    lacking = ""
+    partial: dict[str, NoHeader] = {}  # The sheets that have only some of the columns.
+    absent = NoHeader()
     for page in pages:
-        rows, lines = _rows(page)
         unit = f"sheet {page.title[:40]!r}, row" if len(titles) > 1 else "row"
+        grid = grids.of_sheet(page, is_stale)
         try:
-            found[page.title] = cells.of_rows(rows, lines, rules, unit)
+            found[page.title] = _table(grid, rules, unit)
         except NoHeader as error:
-            lacking = lacking or error.lacking
+            absent = error if error.advice or not absent.advice else absent
+            if error.lacking:
+                partial[page.title] = error
         except ValueError as error:
             found[page.title] = error
     if not found:
-        raise NoHeader(
-            lacking or f"there is no header in {checks.listed([x.title for x in pages])}"
-        )
+        nowhere = f"there is no header in {checks.listed([x.title for x in pages])}"
+        # The transitions, if their rewards are on another sheet, come closest and have advice.
+        raise max(partial.values(), key=lambda x: bool(x.advice), default=absent).otherwise(nowhere)
     if len(found) > 1:
         raise ValueError(
             f"the sheets {checks.listed(list(found))} each have a table: choose with --sheet=NAME"
@@ -55,36 +61,52 @@ def of_workbook(file: BinaryIO, sheet: str | None, rules: Rules) -> Table:
     (table,) = found.values()
     if isinstance(table, ValueError):
         raise table
+    if partial:
+        _log.warning(f"The sheet {checks.listed(list(partial))} is ignored: only one is read.")
     return table
 
 
-def _rows(page: Any) -> tuple[list[Any], list[int]]:
-    page.reset_dimensions()  # Some programs state them wrongly, and rows would be lost.
-    rows, lines, count = [], [], 0
-    with damage_named("workbook"), reading(None, " rows") as advance:
-        for line, row in enumerate(page.iter_rows(values_only=True), start=1):
-            count += len(row) + 1
-            if row.count(None) < len(row):
-                rows.append(row)
-                lines.append(line)
-            advance(1)
-            if _CELL_BYTES * count > limits.MAX_TABLE_BYTES:
-                break
-    limits.require_table_size(_CELL_BYTES * count)
-    return rows, lines
+def _table(grid: grids.Grid, rules: Rules, unit: str) -> Table:
+    try:
+        table = cells.of_rows(grid.rows, grid.lines, rules, unit)
+    except NoHeader as error:
+        if grid.uncalculated and not error.lacking:  # The header may be made of formulas too.
+            raise NoHeader(advice=_uncalculated(unit, *grid.uncalculated[0])) from None
+        raise
+    header = table.header
+    # Cells that are merged within the header or a title stand for no value below them.
+    if grid.fill_merged(below=grid.lines[header.number]):
+        table = cells.of_rows(grid.rows, grid.lines, rules, unit)
+    used = {*header.places.values(), *header.successors}
+    labels = [table.columns[role] for role in ("action", "next_state") if role in table.columns]
+    rows = {line: row for row, line in enumerate(table.lines.tolist())} if grid.uncalculated else {}
+    for line, place in grid.uncalculated:
+        # A total below the table has neither action nor next state, and is not needed.
+        is_needed = line in rows and any(column.text(rows[line]) for column in labels)
+        if place in used and is_needed:
+            raise ValueError(_uncalculated(unit, line, place))
+    return table
+
+
+def _uncalculated(unit: str, line: int, place: int) -> str:
+    return (
+        f"{unit} {line}: the formula in column {place + 1} has never been calculated. Open the "
+        "file in a spreadsheet, recalculate it (in LibreOffice with Ctrl+Shift+F9) and save it"
+    )
 
 
 def of_parquet(file: BinaryIO, rules: Rules) -> Table:
     import pyarrow.parquet as pq
 
-    from hjax.builders.tables.frames import of_frame
+    from hjax.builders.tables.frames import as_frame, of_frame
 
     with damage_named("Parquet file"):
         about = pq.read_metadata(file)
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-    limits.require_table_size(max(size, _CELL_BYTES * about.num_rows * about.num_columns))
+    limits.require_table_size(max(size, limits.CELL_BYTES * about.num_rows * about.num_columns))
     with damage_named("Parquet file"):
         # A label that many rows repeat is then held once.
-        stored = pq.ParquetFile(file, read_dictionary=about.schema.names).read(use_threads=False)
-        frame = stored.to_pandas(use_threads=False)
+        flat = [column.path for column in about.schema if column.path == column.name]
+        stored = pq.ParquetFile(file, read_dictionary=flat).read(use_threads=False)
+        frame = as_frame(stored)
     return of_frame(frame, rules)

@@ -46,13 +46,13 @@ def test_labels_stay_text_in_a_csv(tmp_path):
     result = call("solve", tmp_path / "in.csv", "--discount=0", f"--out={tmp_path}/out.csv")
     rows = list(csv.reader((tmp_path / "out.csv").read_text().splitlines()))
     assert [row[:3] for row in rows[1:]] == [["'=1+1", "'@go", "2.0"], ["-1", "", "0.0"]]
-    assert "Terminal" in result.err
+    assert "Terminal" in result.err and "'-1' (1 in all)" in result.err
 
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ([MACHINE], "no discount"),
+        ([MACHINE], "no discount: give one, as in --discount="),
         ([MACHINE, "--discount=1.5"], "discount must be"),
         ([MACHINE, "--discount=high"], "'high' is not a number"),
         ([MACHINE, "--discont=0.9"], "did you mean --discount"),

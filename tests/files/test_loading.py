@@ -1,22 +1,29 @@
 """The kinds of file that are not tables of text."""
 
+import functools
 import gzip
+import sys
+import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import mdptoolbox.example
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 import scipy.io
 import scipy.sparse
+import xlsxwriter
 
 import hjax
 from hjax.engines import devices
 from hjax.files import limits
 from tests import cases, reference
 from tests.commands import MACHINE
-from tests.files.test_tables import P, R
+from tests.files.test_tables import P, R, values
 
 ROWS = [
     ["State", "Action", "Next state", "Probability", "Reward"],
@@ -56,7 +63,7 @@ def test_sheets_are_chosen_and_named(tmp_path):
         (None, "'Old', 'New' each have a table.*--sheet"),
         ("Newest", "no sheet 'Newest': it has 'Sheet', 'Old', 'New'"),
         ("Sheet", "no header"),
-        ("Old", "sheet 'Old', row 3: the reward is empty"),
+        ("Old", "sheet 'Old', row 3: the formula in column 5 has never been calculated"),
     ):
         with pytest.raises(ValueError, match=message):
             hjax.load(path, discount=0.9, sheet=sheet)
@@ -159,3 +166,116 @@ def test_a_text_map(tmp_path):
     path.write_text("S.#\n#?G")
     with pytest.raises(ValueError, match="row 2, column 2"):
         hjax.load(path, discount=0.5)
+
+
+NAMES = ["state", "action", "next_state", "probability", "reward"]
+
+
+def written(path, rows, writer):
+    if writer == "openpyxl":
+        return workbook(path, Model=rows)
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        for i, row in enumerate(rows):
+            sheet.write_row(i, 0, row)
+    return path
+
+
+@pytest.mark.parametrize("writer", ["openpyxl", "xlsxwriter"])
+def test_formulas_that_were_never_calculated(tmp_path, writer):
+    path, first = tmp_path / "m.xlsx", ["a", "x", "a", 1, 1]
+    for rows, place in (
+        ([NAMES, ["a", "x", "a", 1, "=2+3"]], "row 2: the formula in column 5"),
+        ([NAMES, first, ["=A2", '="y"', "=C2", "=D2", "=E2+4"]], "row 3: the formula in column 1"),
+        ([["state", "action", "a", "b", "r"], ["a", "x", 1, "=1-C2", 1]], "row 2: .* column 4"),
+        ([[f'="{name}"' for name in NAMES], first], "row 1: the formula in column 1"),
+    ):
+        with pytest.raises(ValueError, match=f"{place} has never been calculated. Open"):
+            hjax.load(written(path, rows, writer), discount=0.9)
+    unneeded = [[*NAMES, "note"], [*first, "=E2"], ["Total", None, None, "=D2", "=SUM(E2:E2)"]]
+    assert values(hjax.load(written(path, unneeded, writer), discount=0.9)) == pytest.approx(
+        {"a": 10}
+    )
+
+
+def test_a_calculated_zero_is_read(tmp_path):
+    rows = [NAMES, ["a", "x", "b", 1, "=2-2"], ["b", "x", "b", 1, 1]]
+    path = written(tmp_path / "m.xlsx", rows, "xlsxwriter")
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(tmp_path / "saved.xlsx", "w") as new:
+        for name in old.namelist():  # As a spreadsheet saves it.
+            new.writestr(name, old.read(name).replace(b' fullCalcOnLoad="1"', b""))
+    assert values(hjax.load(new.filename, discount=0.9)) == pytest.approx({"a": 9, "b": 10})
+
+
+def test_merged_cells(tmp_path, caplog):
+    book = openpyxl.Workbook()
+    rows = [NAMES, [], ["a", "x", "a", 0.5, 1], [None, None, "b"], ["b", None, "b", 1, 3]]
+    for row in rows:
+        book.active.append(row)
+    for cells in "A1:A2", "B1:B2", "A3:A4", "B3:B5", "D3:D4", "E3:E4":
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "m.xlsx")
+    found = values(hjax.load(tmp_path / "m.xlsx", discount=0.9))
+    assert found == pytest.approx({"a": 14.5 / 0.55, "b": 30}) and not caplog.records
+
+
+def test_rewards_on_a_second_sheet(tmp_path, caplog):
+    rewards, row = [["state", "action", "reward"], ["a", "x", 1]], ["a", "x", "a", 1, 1]
+    path = workbook(tmp_path / "m.xlsx", R=rewards, P=[NAMES[:4], row[:4]])
+    with pytest.raises(ValueError, match=r"sheet 'P'.*lacks reward.*second file or sheet"):
+        hjax.load(path, discount=0.9)
+    hjax.load(workbook(path, R=rewards, P=[NAMES, row]), discount=0.9)
+    assert "sheet 'R' is ignored" in caplog.text
+
+
+def test_long_integers_and_unused_lists(tmp_path, caplog):
+    long = 1234567890123456789
+    columns = {"s": [long, 7], "a": ["x", None], "sp": [long, None], "r": [1, None]}
+    stored = pa.table(columns | {"tags": [["u", "v"], None], "about": [{"a": "b"}, None]})
+    pyarrow.parquet.write_table(stored, tmp_path / "m.parquet")
+    for mdp in (
+        hjax.load(tmp_path / "m.parquet", discount=0.9, order="sorted"),
+        *(hjax.from_table(x, 0.9, order="sorted") for x in (stored, columns, stored.to_pylist())),
+    ):
+        assert values(mdp) == pytest.approx({str(long): 10, "7": 0})
+    assert "float" not in caplog.text
+    hjax.from_table(pd.DataFrame(columns), 0.9, order="sorted")
+    assert "row 0: the next_state is a float too long to be exact" in caplog.text
+
+
+def test_sparse_matrices_at_the_top_of_a_mat_file(tmp_path):
+    P, R = scipy.sparse.csc_matrix([[0, 1.0], [0, 1]]), scipy.sparse.csc_matrix([[1.0], [2]])
+    scipy.io.savemat(tmp_path / "m.mat", {"P": P, "R": R})
+    with warnings.catch_warnings(action="error"):
+        mdp = hjax.load(tmp_path / "m.mat", discount=0.5)
+    cases.assert_certified(hjax.solve(mdp), np.array([3, 4]))
+
+
+@pytest.mark.parametrize("stored", [cell_array, lambda x: np.stack(x, -1)])
+def test_a_bad_row_is_named_as_matlab_counts(tmp_path, stored):
+    for matrix, message in (
+        ([[0.5, 0.4], [0, 1]], "row 1 of P for action 3 sums to 0.9, not 1. If the rest"),
+        ([[0.5, 0], [0.5, 1]], "row 1 of P for action 3 sums to 0.5, not 1, but its columns"),
+    ):
+        P = stored([np.eye(2), np.eye(2), np.array(matrix)])
+        scipy.io.savemat(tmp_path / "m.mat", {"P": P, "R": np.ones((2, 3))})
+        with pytest.raises(ValueError, match=message):
+            hjax.load(tmp_path / "m.mat", discount=0.9)
+
+
+def test_loading_in_threads_leaves_the_warning_filters_alone(tmp_path):
+    pd.read_csv(MACHINE).to_parquet(tmp_path / "m.parquet")
+    scipy.io.savemat(tmp_path / "m.mat", {"P": np.eye(2), "R": [1, 2]})
+    np.savez(tmp_path / "m.npz", P=[[[1.0]]], R=[[1.0]])
+    (tmp_path / "m.gz").write_bytes(gzip.compress(MACHINE.read_bytes()))
+    workbook(tmp_path / "m.xlsx", Model=ROWS)
+    paths, load = list(tmp_path.iterdir()), functools.partial(hjax.load, discount=0.9)
+    list(map(load, paths))  # Importing a library can add a filter.
+    before, interval = list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(load, sorted(paths * 12)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert warnings.filters == before

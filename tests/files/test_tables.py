@@ -74,20 +74,6 @@ FORMS = {
 }
 
 
-@pytest.fixture(params=["short", "long"])
-def load(tmp_path, request, monkeypatch):
-    """Every rule holds for both parsers."""
-    if request.param == "long":
-        monkeypatch.setattr(delimited, "BLOCK", 8)
-
-    def load(content, **options):
-        path = tmp_path / "model.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return hjax.load(path, **{"discount": 0.9} | options)
-
-    return load
-
-
 @pytest.mark.parametrize("form", FORMS)
 def test_a_file_as_people_save_it(load, form):
     mdp = load(FORMS[form])
@@ -124,7 +110,9 @@ def test_a_file_as_people_save_it(load, form):
         (CLEAN.replace("0.25", "0.2500").replace("0.75", "0.7490"), "sums to 0.999"),
         (CLEAN.replace("0.25", "1/4").replace("0.75", "749/1000"), "sums to 0.999"),
         (CLEAN.replace("0.25", "0.001").replace("0.75", "1"), "sums to 1.001"),
-        (HEADER + "a,x,a,0.33,1\n" * 3, "sums to 0.99"),
+        (HEADER + "a,x,a,0.5,1\na,x,b,0.49,1", "sums to 0.99"),
+        (HEADER + "a,x,a,0.330,1\n" * 3, "sums to 0.99"),
+        (HEADER + "a,x,a,0.3,1\n" * 3, "sums to 0.9"),
         (HEADER + "a,x,a,0.999,1", "sums to 0.999"),
         (CLEAN + "NA,,,,", "line 6: .* 'NA' terminal, but it has an action in line 4"),
         (CLEAN + "7,,,,5", "line 6: the action is empty"),
@@ -250,7 +238,15 @@ def test_a_clean_table_gets_no_notice(load, caplog, capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "third"), [("p", "0.333"), ("p", "33.33%"), ("p (%)", "33.3"), ("p", "0.3333")]
+    ("name", "third"),
+    [
+        ("p", "0.333"),
+        ("p", "33.33%"),
+        ("p (%)", "33.3"),
+        ("p", "0.3333"),
+        ("p", "0.33"),
+        ("p", "33%"),
+    ],
 )
 def test_rounded_probabilities_are_normalised_with_one_notice(load, caplog, name, third):
     rows = [f"{state},x,end{i},{third},{i}" for state in "ab" for i in (1, 2, 6)]
@@ -303,7 +299,7 @@ def test_integer_labels_that_are_not_their_indices(load):
     content += "0,,,,\n"
     with pytest.warns(UserWarning, match="index 0 is the state '10'") as caught:
         assert load(content).action_labels == ("1", "0")
-    assert caught[0].filename == __file__
+    assert caught[0].filename == load.__code__.co_filename
     with warnings.catch_warnings(action="error"):
         mdp = load(content, order="sorted")
     assert (mdp.state_labels, mdp.action_labels) == (tuple(map(str, range(12))), ("0", "1"))

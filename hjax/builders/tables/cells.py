@@ -1,6 +1,7 @@
 """A table's cells by column: what every reader gives, and all that the rules look at."""
 
 import datetime
+import logging
 import math
 import operator
 import sys
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hjax.builders.tables.header import NUMBERS, Header, Rules, find_header
+from hjax.builders.tables.header import NUMBERS, WITHIN, Header, Rules, find_header
 
 ERRORS = {"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!"}
+_log = logging.getLogger("hjax")
 
 
 class Column(NamedTuple):
@@ -63,13 +65,32 @@ class Table(NamedTuple):
     lines: Any  # `[N]`, by which the user knows each row.
     hashed: np.ndarray  # `[N]`, whether the row begins with "#".
     ragged: dict[int, str]  # By row, what is wrong with its number of cells.
+    # Reads columns that have no role, by their places. Few tables need it, so it may be slow.
+    others: Callable[[Sequence[int]], list[Column]]
 
     def place(self, row: Any) -> str:
         return f"{self.unit} {as_text(self.lines[row])[:40]}"
 
     def select(self, rows: np.ndarray) -> "Table":
-        columns = {role: column.select(rows) for role, column in self.columns.items()}
-        return Table(self.header, columns, self.unit, self.lines[rows], self.hashed[rows], {})
+        read = self.others
+        return self._replace(
+            columns={role: column.select(rows) for role, column in self.columns.items()},
+            lines=self.lines[rows],
+            hashed=self.hashed[rows],
+            ragged={},
+            others=lambda places: [column.select(rows) for column in read(places)],
+        )
+
+    def require(self, ok: np.ndarray, fault: Callable[[int], str]) -> None:
+        """Refuses the first row that is not `ok`."""
+        if not ok.all():
+            raise ValueError(f"{self.place(ok.argmin())}: {fault(int(ok.argmin()))}")
+
+    def notice(self, rows: list[int], what: str) -> None:
+        if rows:
+            count = len(set(np.asarray(self.lines)[rows].tolist()))  # A matrix repeats its lines.
+            more = f" (and {count - 1:,} more)" * (count > 1)
+            _log.warning(f"{self.place(min(rows))}{more}: {what}.")
 
 
 def as_text(cell: Any) -> str:
@@ -126,16 +147,25 @@ def of_rows(
         for i, row in enumerate(rows)
         if sum(isinstance(cell, str) for cell in row) > 1
     )
-    header = find_header(worded, rules)
+
+    def with_head(header: Header) -> Header:
+        head = [list(map(as_text, row)) for row in rows[header.number + 1 :][:WITHIN]]
+        unnamed = max(map(len, head), default=0) - len(header.names)
+        return header._replace(names=header.names + [""] * unnamed, head=head)
+
+    header = find_header(worded, rules, with_head)
     below = rows[header.number + 1 :]
 
     def cells(place: int) -> list[Any]:
         return [row[place] if place < len(row) else None for row in below]
 
+    def others(places: Sequence[int]) -> list[Column]:
+        return [of_values(cells(place), False) for place in places]
+
     columns = {role: of_values(cells(i), role in NUMBERS) for role, i in header.places.items()}
     first = cells(header.first)
     hashed = np.array([begins_with_hash(cell) for cell in first], bool)
-    return Table(header, columns, unit, np.asarray(lines)[header.number + 1 :], hashed, {})
+    return Table(header, columns, unit, np.asarray(lines)[header.number + 1 :], hashed, {}, others)
 
 
 def begins_with_hash(cell: Any) -> bool:

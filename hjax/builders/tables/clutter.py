@@ -1,18 +1,15 @@
 """Tells a table's transitions from its other rows: comments, notes, totals and terminal states."""
 
 import functools
-import logging
 import re
 
 import numpy as np
 
-from hjax.base import checks
 from hjax.builders.tables.cells import ERRORS, Table
 from hjax.builders.tables.header import LABELS, NUMBERS
 from hjax.builders.tables.numerals import readings
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|count|average|mean)\b", re.IGNORECASE)
-_log = logging.getLogger("hjax")
 
 
 def transitions(table: Table) -> tuple[Table, dict[str, str]]:
@@ -22,31 +19,24 @@ def transitions(table: Table) -> tuple[Table, dict[str, str]]:
     keep[list(table.ragged)] = True
     _drop_headers(table, keep)
     _drop_comments(table, keep)
+    table = _filled_from_above(table, keep, empty)
     _drop_notes(table, keep)
     _drop_units(table, keep)
     terminal = _take_terminal_rows(table, keep, empty["action"])
     for row, fault in table.ragged.items():
         if keep[row]:
             raise ValueError(f"{table.place(row)} {fault}")
-    for role in "state", "action":
-        bad = checks.first_false(~(keep & empty[role]))
-        if bad is not None:
-            raise ValueError(f"{table.place(bad[0])}: the {role} is empty")
+    table.require(~(keep & empty["state"]), lambda _: "the state is empty")
+    table.require(~(keep & empty["action"]), lambda _: "the action is empty")
     for role in LABELS:
         if not ERRORS.isdisjoint(table.columns[role].texts):
             rows = np.flatnonzero(keep & table.columns[role].where(ERRORS.__contains__)).tolist()
-            _notice(
-                table, rows, f"the {role} looks like a spreadsheet's error, and is read as a name"
+            table.notice(
+                rows, f"the {role} looks like a spreadsheet's error, and is read as a name"
             )
     if not keep.any():
         raise ValueError(f"there are no transitions below the header ({table.header.place})")
     return table if keep.all() else table.select(keep), terminal
-
-
-def _notice(table: Table, rows: list[int], what: str) -> None:
-    if rows:
-        more = f" (and {len(rows) - 1:,} more)" * (len(rows) > 1)
-        _log.warning(f"{table.place(min(rows))}{more}: {what}.")
 
 
 def _labels(table: Table, row: int) -> list[str]:
@@ -72,7 +62,7 @@ def _drop_headers(table: Table, keep: np.ndarray) -> None:
     repeats = table.header.is_repeated_in
     likely = table.columns["reward"].where(functools.partial(repeats, "reward"))
     for row in np.flatnonzero(likely).tolist():
-        keep[row] &= not all(map(repeats, LABELS, _labels(table, row)))
+        keep[row] &= not all(map(repeats, ("state", "action"), _labels(table, row)))
 
 
 def _drop_comments(table: Table, keep: np.ndarray) -> None:
@@ -97,8 +87,39 @@ def _drop_comments(table: Table, keep: np.ndarray) -> None:
         elif not everywhere:
             keep[row] = False
             dropped.append(row)
-    _notice(table, dropped, 'left out as a comment, since it begins with "#"')
-    _notice(table, doubtful, 'the "#" is read as part of a state\'s name. A comment begins "# "')
+    table.notice(dropped, 'left out as a comment, since it begins with "#"')
+    table.notice(doubtful, 'the "#" is read as part of a state\'s name. A comment begins "# "')
+
+
+def _filled_from_above(table: Table, keep: np.ndarray, empty: dict[str, np.ndarray]) -> Table:
+    """Some tables write a state or an action once, and leave it blank in the rows that follow.
+
+    Where others spell out the same pair in one row after another, a blank is a slip. So is one
+    beside a new label to its left. Updates `empty`.
+    """
+    left, right = sorted(("state", "action"), key=table.header.places.__getitem__)
+    if not (keep & empty[left]).any():
+        return table
+    is_total = table.columns["next_state"].where(_TOTAL.match)
+    no_number = empty["reward"] & empty.get("probability", True)
+    rows = np.flatnonzero(keep & ~empty["next_state"] & ~no_number & ~is_total)
+    blanks = {left: empty[left][rows], right: empty[left][rows] & empty[right][rows]}
+    repeated = ~blanks[left][1:] & np.not_equal(*_neighbours(np.asarray(table.lines)[rows]))
+    for role in blanks:
+        repeated &= np.equal(*_neighbours(table.columns[role].codes[rows]))
+    if not blanks[left].any() or blanks[left][0] or repeated.any():
+        return table
+    columns = dict(table.columns)
+    for role, blank in blanks.items():
+        above = np.arange(len(keep))
+        above[rows] = np.maximum.accumulate(np.where(blank, 0, rows))
+        columns[role], empty[role] = columns[role].select(above), empty[role][above]
+    table.notice(rows[blanks[left]].tolist(), "a blank state or action is read as the one above")
+    return table._replace(columns=columns)
+
+
+def _neighbours(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return array[1:], array[:-1]
 
 
 def _drop_notes(table: Table, keep: np.ndarray) -> None:
@@ -126,7 +147,7 @@ def _drop_notes(table: Table, keep: np.ndarray) -> None:
         if not is_state and (is_total or not (has_gap or action in actions or successor in states)):
             notes.append(row)
     keep[notes] = False
-    _notice(table, notes, "left out as a note or a total below the table")
+    table.notice(notes, "left out as a note or a total below the table")
 
 
 def _drop_units(table: Table, keep: np.ndarray) -> None:
@@ -137,7 +158,7 @@ def _drop_units(table: Table, keep: np.ndarray) -> None:
         and not any(map(readings, _numbers(table, row)))
     ):
         keep[row] = False
-        _notice(table, [row], "left out as a row of units")
+        table.notice([row], "left out as a row of units")
 
 
 def _take_terminal_rows(table: Table, keep: np.ndarray, no_action: np.ndarray) -> dict[str, str]:
@@ -146,13 +167,15 @@ def _take_terminal_rows(table: Table, keep: np.ndarray, no_action: np.ndarray) -
     terminal, unreached = {}, []
     for row in rows:
         state, _, successor = _labels(table, row)
-        *chance, reward = (
-            max(readings(x or "0").values(), default=None) for x in _numbers(table, row)
+        says_no_more = successor in ("", state) and all(
+            max(readings(column.text(row) or "0").values(), default=None)
+            in ((0, 1) if role == "probability" else (0,))
+            for role, column in table.columns.items()
+            if role in NUMBERS
         )
-        says_no_more = successor in ("", state) and reward == 0 and set(chance) <= {0, 1}
         if state and says_no_more and (state in reached or row not in table.ragged):
             keep[row] = False
             terminal[state] = table.place(row)
             unreached += [row] * (state not in reached)
-    _notice(table, unreached, "read as a terminal state, though no row leads to it")
+    table.notice(unreached, "read as a terminal state, though no row leads to it")
     return terminal

@@ -1,7 +1,10 @@
 """`from_table`: the way in for a DataFrame."""
 
+import contextlib
 import os
-from collections.abc import Mapping
+import sys
+import threading
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +13,20 @@ import pandas as pd
 from hjax.base import checks
 from hjax.builders.tables import cells
 from hjax.builders.tables.cells import Column, Table
-from hjax.builders.tables.header import NUMBERS, WITHIN, NoHeader, Rules, checked_rules, find_header
+from hjax.builders.tables.header import (
+    LABELS,
+    NUMBERS,
+    WITHIN,
+    Header,
+    NoHeader,
+    Rules,
+    checked_rules,
+    find_header,
+)
 from hjax.builders.tables.model import from_cells
 from hjax.models.mdp import MDP
+
+_PANDAS = threading.RLock()
 
 
 def from_table(
@@ -30,12 +44,15 @@ def from_table(
     Args:
         frame: A DataFrame, or anything that pandas makes one from. Its columns are `state`,
             `action`, `next_state`, `probability` and `reward`, under these or other usual names.
-            A column `done` marks the transitions that end the episode.
+            A column for each next state can replace `next_state` and `probability`, and `revenue`
+            with `cost` can replace `reward`. A column `done` marks the transitions that end the
+            episode. Other columns that could bear on the answer get a notice.
         discount: As in `from_arrays`.
         columns: The names of columns that are not recognised, such as `{"state": "Stock"}`.
         minimize: Whether the numbers are costs. The model's rewards are then their negatives, and
             `policy_table` changes the sign back.
-        normalize: Whether to scale each pair's probabilities, or counts, to a sum of 1.
+        normalize: Whether to scale each pair's probabilities, or counts, to a sum of 1. Without
+            such a column, each row then counts as one observed transition.
         order: "first" numbers states and actions as they appear, with terminal states last.
             "sorted" numbers them by value, so that the labels 0 to n − 1 equal their indices.
         decimal: The decimal mark, "." or ",", of numbers given as text that leave it open.
@@ -44,11 +61,29 @@ def from_table(
     return from_cells(lambda: of_frame(frame, rules), rules, discount, checks.float_dtype())
 
 
+@contextlib.contextmanager
+def _in_turn() -> Iterator[None]:
+    """pandas swaps the process's warning filters as it works, and two threads would mix them up."""
+    with _PANDAS:
+        yield
+
+
+@_in_turn()
 def of_frame(given: Any, rules: Rules) -> Table:
-    frame = _as_frame(given)
+    frame = as_frame(given)
     names = list(map(cells.as_text, frame.columns))
+
+    def with_head(header: Header) -> Header:
+        return header._replace(
+            head=[list(map(cells.as_text, x)) for x in _rows(frame.head(WITHIN))]
+        )
+
+    @_in_turn()
+    def others(places: Sequence[int]) -> list[Column]:
+        return [_column(frame.iloc[:, place], False, ".") for place in places]
+
     try:
-        header = find_header([(0, "the columns", names, "")], rules)
+        header = find_header([(0, "the columns", names, "")], rules, with_head)
     except NoHeader as error:
         return _below_a_title(frame, rules, error)
     columns = {
@@ -60,15 +95,34 @@ def of_frame(given: Any, rules: Rules) -> Table:
         first = _column(frame.iloc[:, 0], False, ".")
     hashed = first.where(cells.begins_with_hash) if first else np.zeros(len(frame), bool)
     lines = frame.index if frame.index.is_unique else np.arange(len(frame))
-    return Table(header, columns, "row", lines, hashed, {})
+    table = Table(header, columns, "row", lines, hashed, {}, others)
+    for role in filter(columns.__contains__, LABELS):
+        table.notice(
+            np.flatnonzero(_lost_digits(frame.iloc[:, header.places[role]])).tolist(),
+            f"the {role} is a float too long to be exact, and may be taken for another. Store "
+            "labels as text or as integers",
+        )
+    return table
 
 
-def _as_frame(given: Any) -> pd.DataFrame:
+def _lost_digits(series: pd.Series) -> np.ndarray:
+    """Which cells are floats so large that neighbouring integers round to them."""
+    if series.dtype.kind != "f":
+        return np.zeros(0, bool)
+    values = series.to_numpy(na_value=np.nan)
+    return np.isfinite(values) & (np.abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1))
+
+
+def _rows(frame: pd.DataFrame) -> list[list[object]]:
+    return np.where(frame.isna().to_numpy(bool), np.array(None), frame.to_numpy(object)).tolist()
+
+
+@_in_turn()
+def as_frame(given: Any) -> pd.DataFrame:
     if isinstance(given, str | bytes | os.PathLike):
         raise ValueError(f"frame must be a table, got {checks.shown(given)}: hjax.load reads files")
     try:
-        other_library = hasattr(type(given), "to_pandas")
-        frame = pd.DataFrame(given.to_pandas() if other_library else given)
+        frame = _converted(given)
     except (ValueError, TypeError) as error:
         cause = checks.shortened(str(error), 200)
         raise ValueError(f"pandas cannot make a table of {checks.shown(given)}: {cause}") from None
@@ -76,18 +130,34 @@ def _as_frame(given: Any) -> pd.DataFrame:
     return frame.reset_index(levels) if levels else frame
 
 
+def _converted(given: Any) -> pd.DataFrame:
+    """pandas would turn a column of integers with a gap into floats, and change long labels."""
+    if isinstance(given, pd.DataFrame):
+        return given
+    if (pa := sys.modules.get("pyarrow")) and isinstance(given, pa.Table | pa.RecordBatch):
+        integers = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+        return given.to_pandas(types_mapper=integers.get, use_threads=False)
+    if hasattr(type(given), "to_pandas"):
+        return pd.DataFrame(given.to_pandas())
+    given = list(given) if isinstance(given, Iterator) else given
+    frame = pd.DataFrame(given)
+    if any(_lost_digits(column).any() and column.hasnans for _, column in frame.items()):
+        return pd.DataFrame(given, dtype=object)
+    return frame
+
+
 def _below_a_title(frame: pd.DataFrame, rules: Rules, error: NoHeader) -> Table:
     """The header is among the rows in a list of lists, and where pandas took a title for it."""
 
     def read(part: pd.DataFrame) -> Table:
-        rows = part.astype(object).where(part.notna(), None).to_numpy().tolist()
-        return cells.of_rows(rows, list(map(cells.as_text, part.index)), rules)
+        return cells.of_rows(_rows(part), list(map(cells.as_text, part.index)), rules)
 
     try:
         read(frame.head(WITHIN))
     except NoHeader as inner:
         found = f"the columns are {checks.listed(list(frame.columns))}"
-        raise NoHeader(error.lacking or inner.lacking or found) from None
+        closest = inner if inner.lacking else NoHeader(found)
+        raise error if error.lacking else closest from None
     return read(frame)
 
 
@@ -111,5 +181,5 @@ def _column(series: pd.Series, numeric: bool, mark: str) -> Column:
     values = [*(distinct.to_numpy() if narrow else distinct.tolist()), None]  # Last, for code −1.
     if numeric:
         return cells.of_values(values, True).select(codes)
-    texts = list(map(cells.as_text, values))
+    texts = [*map(str if distinct.dtype.kind in "iu" else cells.as_text, values[:-1]), ""]
     return Column(np.where(codes < 0, len(distinct), codes).astype(np.int32), texts)

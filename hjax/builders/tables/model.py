@@ -9,14 +9,21 @@ import numpy as np
 from hjax.base import checks
 from hjax.builders.layouts import to_model
 from hjax.builders.pair_list import Namer, from_transitions
-from hjax.builders.tables import clutter, numbering, numerals
+from hjax.builders.tables import (
+    clutter,
+    lookalikes,
+    names,
+    numbering,
+    numerals,
+    probabilities,
+    unused,
+    wide,
+)
 from hjax.builders.tables.cells import Table
-from hjax.builders.tables.header import Rules, report_unused
+from hjax.builders.tables.header import Rules
 from hjax.models.labels import Labels
 from hjax.models.mdp import MDP
-from hjax.models.rows import TOLERANCE
 
-_MOST_ROUNDING = 0.002
 _WORDS = dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero"), True)
 _WORDS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso"), False)
 _FLAGS = _WORDS | {
@@ -28,7 +35,6 @@ _FLAGS = _WORDS | {
     "0,0": False,
     "": False,
 }
-_NORMALIZE = "--normalize (in Python, normalize=True) scales each pair's numbers to a sum of 1"
 _log = logging.getLogger("hjax")
 
 
@@ -51,16 +57,15 @@ def from_cells(read: Callable[[], Table], rules: Rules, discount: Any, dtype: np
 
 def _listed(table: Table, rules: Rules) -> tuple[Any, Any, Any, Any, Namer, Labels]:
     """Each pair's state and action; the transitions and their rewards; and the names of all."""
-    report_unused(table.header, rules)
+    table = wide.lengthened(table, rules)
+    unused.report(table.header, rules)
     table, declared = clutter.transitions(numbering.without_stray_floats(table))
     numbers = numerals.read_numbers(table, rules.decimal)
-    rewards = _rewards(table, numbers.pop("reward"), rules.minimize)
+    rewards = _rewards(table, numbers, rules.minimize)
     states = numbering.numbered(
         [table.columns["state"], table.columns["next_state"]], rules.order, list(declared)
     )
     actions = numbering.numbered([table.columns["action"]], rules.order)
-    numbering.report_lookalikes("state", states, table.place)
-    numbering.report_lookalikes("action", actions, table.place)
     for i in np.flatnonzero(states.sources).tolist() if declared else ():
         if states.labels[i] in declared:
             raise ValueError(
@@ -69,12 +74,16 @@ def _listed(table: Table, rules: Rules) -> tuple[Any, Any, Any, Any, Namer, Labe
                 f"{table.place(states.first_rows[i])}"
             )
     count, width, rows = len(states.labels), len(actions.labels), len(rewards)
-    (source, successor), ends = states.columns, _endings(table)
-    _require(table, ends | (successor < count), lambda _: "the next_state is empty")
+    source, successor = states.columns
+    ends = _endings(table, rules, lambda: np.append(states.sources, False)[successor])
+    table.require(ends | (successor < count), lambda _: "the next_state is empty")
     successor[ends] = count
+    terminal = np.flatnonzero(~states.sources)
+    dead_ends = [i for i in terminal.tolist() if states.labels[i] not in declared]
+    lookalikes.report("state", states, table.place, dead_ends)
+    lookalikes.report("action", actions, table.place)
 
     # A terminal state gets one action, which loops for no reward.
-    terminal = np.flatnonzero(~states.sources)
     keys = np.append(source * np.int64(width) + actions.columns[0], terminal * width)
     keys, pair = _distinct(keys, count * width)
     state, action = np.divmod(keys, width)
@@ -83,7 +92,7 @@ def _listed(table: Table, rules: Rules) -> tuple[Any, Any, Any, Any, Namer, Labe
     labels = Labels(
         tuple(states.labels), tuple(actions.labels), tuple(terminal.tolist()), rules.minimize
     )
-    places = table._replace(columns={})
+    places = table._replace(columns={}, others=lambda _: [])  # Frees the cells.
 
     def name(pair: int, *_: int, only_place: bool = False) -> str:
         place = places.place(first_rows[pair])
@@ -91,7 +100,9 @@ def _listed(table: Table, rules: Rules) -> tuple[Any, Any, Any, Any, Namer, Labe
         words = "state {}, action {}".format(*map(checks.shown, of))
         return place if only_place else f"{words} (from {place})"
 
-    chances = _probabilities(table, numbers.get("probability"), pair[:rows], rewards, rules, name)
+    chances = probabilities.of_rows(
+        table, numbers.get("probability"), pair[:rows], successor, rewards, rules, name
+    )
     if len(terminal):
         successor = np.append(successor, terminal.astype(np.int32))
         chances = np.append(chances, np.ones(len(terminal)))
@@ -108,23 +119,28 @@ def _distinct(keys: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(present), (present.cumsum(dtype=np.int32) - 1)[keys]
 
 
-def _require(table: Table, ok: np.ndarray, fault: Callable[[int], str]) -> None:
-    bad = checks.first_false(ok)
-    if bad is not None:
-        raise ValueError(f"{table.place(bad[0])}: {fault(bad[0])}")
+def _rewards(table: Table, numbers: dict[str, np.ndarray], minimize: bool) -> np.ndarray:
+    header, stated = table.header, numbers.pop("reward")
+    are_costs = minimize or header.earning == "cost"
+    rewards = -stated if are_costs else stated
+    rule = f"must be finite, or {'inf' if are_costs else '-inf'} for an action that is not allowed"
+    table.require(rewards < np.inf, lambda i: f"the {header.earning} {rule}, got {stated[i]}")
+    if "revenue" not in numbers:
+        return rewards
+    revenues = numbers.pop("revenue")
+    table.require(revenues < np.inf, lambda _: "the revenue must be finite")
+    earned, paid = (header.listed([header.places[role]]) for role in ("revenue", "reward"))
+    if stated.max() <= 0 and stated.any():
+        raise ValueError(
+            f"{header.place}: no cost in {paid} is above 0, so it is unclear whether to subtract "
+            f"them from {earned}. Add a column named reward, with what is earned less what is paid"
+        )
+    _log.warning(f"{header.place}: the reward is taken as {earned} minus {paid}.")
+    return revenues + rewards
 
 
-def _rewards(table: Table, stated: np.ndarray, minimize: bool) -> np.ndarray:
-    rewards = -stated if minimize else stated
-    rule = f"must be finite, or {'inf' if minimize else '-inf'} for an action that is not allowed"
-    _require(
-        table, rewards < np.inf, lambda i: f"the {table.header.earning} {rule}, got {stated[i]}"
-    )
-    return rewards
-
-
-def _endings(table: Table) -> np.ndarray:
-    """Which transitions end the episode."""
+def _endings(table: Table, rules: Rules, could_go_on: Callable[[], np.ndarray]) -> np.ndarray:
+    """Which transitions end the episode. `could_go_on` tells which next states have actions."""
     never = np.zeros(len(table.hashed), bool)
     if "done" not in table.columns:
         return never
@@ -140,51 +156,24 @@ def _endings(table: Table) -> np.ndarray:
         )
         return never
     rule = f"the column {name} must be true or false, got"
-    _require(table, is_flag, lambda row: f"{rule} {checks.shown(column.text(row))}")
-    return column.where(lambda text: _FLAGS.get(text.casefold(), False))
-
-
-def _probabilities(
-    table: Table, stated: Any, pair: np.ndarray, rewards: np.ndarray, rules: Rules, name: Namer
-) -> np.ndarray:
-    if stated is None:
-        several = checks.first_false(np.bincount(pair) <= 1)
-        if several is not None:
-            raise ValueError(
-                f"{table.header.place}: the header lacks probability, and {name(*several)} has "
-                "several rows. Name the column with --columns=probability=NAME, and add "
-                "--normalize if it holds counts"
-            )
-        return np.ones(len(pair))
-    column, chances, scale = table.columns["probability"], stated, np.ones(())
-    if table.header.in_percent and np.bincount(pair, stated).max() > 2:
-        scale = np.where(column.where(lambda text: text.endswith("%")), 1, 100)
-        chances = stated / scale
-    rule = f"from 0 to {scale.max():g}, got {{:g}}"
-    rule = "finite and at least 0, got {:g}" if rules.normalize else f"{rule}. {_NORMALIZE}"
-    ok = (chances >= 0) & (chances < (np.inf if rules.normalize else 1.001))
-    _require(table, ok, lambda row: f"the probability must be {rule.format(stated[row])}")
-
-    totals = np.bincount(pair, chances)
-    miss = np.abs(totals - 1)
-    off = (miss > TOLERANCE) & (np.bincount(pair, minlength=len(totals)) > 0)
-    if not off.any():
-        return chances
-    fixable = off & (totals > 0)
-    if not rules.normalize:
-        explained = np.bincount(pair, numerals.rounding(column, stated) / scale)
-        fixable &= miss <= np.minimum(explained, _MOST_ROUNDING) + 1e-7
-    barred = np.bincount(pair, rewards == -np.inf) > 0  # Its probabilities do not matter.
-    bad = checks.first_false(~off | fixable | barred)
-    if bad is not None:
-        raise ValueError(
-            f"{name(*bad)} is not a distribution: it sums to {totals[bad]:.8g}, not 1"
-            + f". That is more than rounding explains. {_NORMALIZE}" * bool(totals[bad] > 0)
-        )
-    if not rules.normalize and fixable.any():
-        first, others = int(fixable.argmax()), np.count_nonzero(fixable) - 1
+    table.require(is_flag, lambda row: f"{rule} {checks.shown(column.text(row))}")
+    ends = column.where(lambda text: _FLAGS.get(text.casefold(), False))
+    # "Done" can also head a checklist, in which a person has ticked off the rows.
+    if "done" in rules.columns or names.plain(name) != "done":
+        return ends
+    by_hand = any(text.casefold() in ("yes", "y") for text in column.texts)
+    if not (by_hand or ends.all()) or not (cut_short := ends & could_go_on()).any():
+        return ends
+    if by_hand and ends.all():
         _log.warning(
-            f"The probabilities of {name(first)} sum to {totals[first]:.8g}. They are taken as "
-            f"rounded, and normalised{f', like those of {others:,} more pairs' * bool(others)}."
+            f"{table.header.place}: the column {name} is yes in every row, so it is taken for a "
+            "checklist and ignored. If every step does end the episode, name the column with "
+            "--columns=done=NAME."
         )
-    return chances / np.where(fixable, totals, 1)[pair]
+        return never
+    table.notice(
+        np.flatnonzero(cut_short).tolist(),
+        f"the column {name} ends the episode, though the next state has actions. If it is only a "
+        "checklist, pass --columns=done= to ignore it",
+    )
+    return ends

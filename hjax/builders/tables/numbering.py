@@ -1,4 +1,4 @@
-"""Numbers a table's states and actions, and points out labels that may not be meant."""
+"""Numbers a table's states and actions."""
 
 import functools
 import logging
@@ -6,7 +6,7 @@ import re
 import sys
 import unicodedata
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,26 +95,6 @@ def _sort_key(label: str) -> tuple[Any, ...]:
     if _NUMBER.fullmatch(label):
         return 0, int(label) if label.isdecimal() and len(label) < 100 else float(label), label
     return 1, label
-
-
-def report_lookalikes(kind: str, found: Numbered, place: Callable[[int], str]) -> None:
-    """A label with a slip in it would pass for another state or action."""
-    joined = "\0".join(found.labels) + "\0"
-    plain = re.sub(r"\.0+\0", "\0", "".join(joined.casefold().split()))
-    keys = plain.split("\0")[:-1] if plain != joined else []
-    if len(set(keys)) == len(keys) or len(keys) != len(found.labels):
-        return
-    seen: dict[str, int] = {}
-    twins = []
-    for i in np.lexsort((found.first_rows, ~found.sources)).tolist():
-        if seen.setdefault(keys[i], i) != i and found.first_rows[i] >= 0:
-            twins.append((i, seen[keys[i]]))
-    for late, early in twins[:3]:
-        new, old = checks.shown(found.labels[late]), checks.shown(found.labels[early])
-        fate = f"is another {kind}" if found.sources[late] else "has no rows, so it is terminal"
-        _log.warning(f"{place(found.first_rows[late])}: {new} {fate}. Is {old} meant?")
-    if len(twins) > 3:
-        _log.warning(f"{len(twins) - 3:,} more {kind}s differ from others only in case or spacing.")
 
 
 def warn_of_integers(**labels: Sequence[str]) -> None:

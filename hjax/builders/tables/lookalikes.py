@@ -1,0 +1,134 @@
+"""Points out labels that may be two spellings of one. A slip would pass for a new label."""
+
+import datetime
+import itertools
+import logging
+import math
+import re
+import string
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from hjax.base import checks
+from hjax.builders.tables.numbering import Numbered
+from hjax.builders.tables.numerals import readings
+
+Twins = Iterator[tuple[str, str]]  # A label, and the one that may be meant.
+_SHOWN = 3
+_MOST_WORDS, _LONGEST_WORD = 100, 40  # Of the labels that are searched for a typing error.
+_SERIAL_ZERO = datetime.datetime(1899, 12, 30)  # From which spreadsheets count days.
+_log = logging.getLogger("hjax")
+
+
+def report(
+    kind: str, found: Numbered, place: Callable[[int], str], dead_ends: Sequence[int] = ()
+) -> None:
+    """`dead_ends` are the states that are terminal only because they have no rows.
+
+    One slip in a next state makes such a state, so they are compared in more ways.
+    """
+    twins = dict(_by_case(found))
+    if len(dead_ends):
+        ends = [found.labels[i] for i in dead_ends]
+        sources = list(itertools.compress(found.labels, found.sources.tolist()))
+        twins = dict(_by_typing(ends, sources)) | dict(_by_value(ends, sources)) | twins
+    for new, old in itertools.islice(twins.items(), _SHOWN):
+        i = found.labels.index(new)
+        fate = f"is another {kind}" if found.sources[i] else "has no rows, so it is terminal"
+        _log.warning(
+            f"{place(found.first_rows[i])}: {checks.shown(new)} {fate}. "
+            f"Is {checks.shown(old)} meant?"
+        )
+    if len(twins) > _SHOWN:
+        rest = list(twins)[_SHOWN:]
+        _log.warning(f"{len(rest):,} more {kind}s look like others: {checks.listed(rest)}.")
+
+
+def _by_case(found: Numbered) -> Twins:
+    """Labels that differ only in case or spacing."""
+    joined = "\0".join(found.labels) + "\0"
+    plain = re.sub(r"\.0+(?=[\0,)])", "", "".join(joined.casefold().split()))
+    keys = plain.split("\0")[:-1] if plain != joined else []
+    if len(set(keys)) == len(keys) or len(keys) != len(found.labels):
+        return
+    seen: dict[str, int] = {}
+    for i in np.lexsort((found.first_rows, ~found.sources)).tolist():
+        if seen.setdefault(keys[i], i) != i and found.first_rows[i] >= 0:
+            yield found.labels[i], found.labels[seen[keys[i]]]
+
+
+def _by_value(ends: list[str], sources: list[str]) -> Twins:
+    """Labels that are the same number or date, but for rounding."""
+    is_whole = re.compile(r"-?\d+").fullmatch
+    # Two whole numbers, such as 7 and 007, are as different as they look.
+    for whole in True, False:
+        some = [x for x in ends if bool(is_whole(x)) == whole and math.isfinite(_value(x))]
+        if not some:
+            continue
+        others = sources
+        if whole:
+            others = [x for x in itertools.filterfalse(str.isdecimal, sources) if not is_whole(x)]
+        wanted, values = _values(some), _values(others)
+        order = np.argsort(values)[: np.count_nonzero(values < np.inf)]
+        slack = 1e-13 * np.abs(wanted) + 1e-14 * (np.abs(wanted) < 1e-14)
+        first = values[order].searchsorted(wanted - slack)
+        last = values[order].searchsorted(wanted + slack, "right")
+        for i in np.flatnonzero(first < last).tolist():
+            yield some[i], others[order[first[i]]]
+
+
+def _values(labels: list[str]) -> np.ndarray:
+    try:
+        return np.array(labels, float)
+    except ValueError:
+        return np.array(list(map(_value, labels)))
+
+
+def _value(label: str) -> float:
+    """The number that a label stands for, or NaN. That of a date is its serial number."""
+    try:
+        return float(label)
+    except ValueError:
+        if not label[:1].isdigit():
+            return math.nan
+    if day := re.fullmatch(r"(\d\d?)([./-])(\d\d?)\2(\d{4})", label):
+        month_first = day[2] == "/" and int(day[1]) <= 12
+        label = "{}-{:0>2}-{:0>2}".format(*day.group(*(4, 1, 3) if month_first else (4, 3, 1)))
+    try:
+        moment = datetime.datetime.fromisoformat(label.replace("/", "-")).replace(tzinfo=None)
+    except ValueError:
+        return max(readings(label).values(), default=math.nan)
+    return (moment - _SERIAL_ZERO) / datetime.timedelta(days=1)
+
+
+def _by_typing(ends: list[str], sources: list[str]) -> Twins:
+    """Words that are one typing error apart, unless that is usual here, as with HHHT and HHHH."""
+    words = (x for x in ends if len(x) <= _LONGEST_WORD and re.search(r"[^\W\d_]{3}", x))
+    letters = {*string.ascii_lowercase, *" _-", *filter(str.isalpha, "".join(sources[:100]))}
+    slips = {
+        x: word for word in itertools.islice(words, _MOST_WORDS) for x in _slips(word, letters)
+    }
+    near = list(filter(slips.__contains__, sources)) if slips else []
+    near = [x for x in near if len(x) > 3 or sorted(x) == sorted(slips[x])]  # Not win and won.
+    known = set(sources) if near else set()
+    for source in near:
+        if known.isdisjoint(_slips(source, letters)):
+            yield slips[source], source
+
+
+def _slips(word: str, letters: set[str]) -> set[str]:
+    """`word` with two letters swapped, or with one added, left out or changed.
+
+    A word's first letter is seldom wrong, and often all that tells two apart: old and sold.
+    """
+    found = set[str]()
+    for i in range(len(word)):
+        before, letter, after = word[:i], word[i], word[i + 1 :]
+        if letter.isalpha():
+            found.update(before + letter + x + after for x in letters if x.islower() or after)
+            if after[:1].isalpha():
+                found.add(before + after[0] + letter + after[1:])
+        if before[-1:].isalpha() and not letter.isdigit():
+            found.update(before + x + after for x in ("", *letters))
+    return found - {word}

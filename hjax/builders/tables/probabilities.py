@@ -1,0 +1,112 @@
+"""Checks that each pair's rows are a distribution, and makes one of counts or rounded numbers."""
+
+import logging
+
+import numpy as np
+
+from hjax.base import checks
+from hjax.builders.pair_list import Namer
+from hjax.builders.tables import numerals, unused
+from hjax.builders.tables.cells import Table
+from hjax.builders.tables.header import Rules
+from hjax.models.rows import TOLERANCE
+
+_SMALL_GAP, _WIDEST_GAP = 0.002, 0.025  # Between a sum and 1.
+_FLAG = "--normalize (in Python, normalize=True)"
+_NORMALIZE = f"Only if the numbers are counts or weights, {_FLAG} scales them to a sum of 1"
+_log = logging.getLogger("hjax")
+
+
+def of_rows(
+    table: Table,
+    stated: np.ndarray | None,
+    pair: np.ndarray,
+    successor: np.ndarray,
+    rewards: np.ndarray,
+    rules: Rules,
+    name: Namer,
+) -> np.ndarray:
+    """Each row's probability. Those of a pair that is not allowed do not matter."""
+    written = np.ones(len(pair)) if stated is None else stated
+    chances, scale = written, np.ones(())
+    if table.header.in_percent and np.bincount(pair, chances).max() > 2:
+        scale = np.where(table.columns["probability"].where(lambda x: x.endswith("%")), 1, 100)
+        chances = chances / scale
+
+    def require(ok: np.ndarray, rule: str, advice: str = "") -> None:
+        fault = f"the probability must be {rule}, got {{:g}}{advice}"
+        table.require(ok, lambda row: fault.format(written[row]))
+
+    require((chances >= 0) & (chances < np.inf), "finite and at least 0")
+    totals = np.bincount(pair, chances)
+    off = (np.abs(totals - 1) > TOLERANCE) & (np.bincount(pair) > 0)
+    if not off.any():
+        return chances
+    needed = off & (np.bincount(pair, rewards == -np.inf) == 0)
+    repeated = needed & (totals > 1.5)
+    keys = unused.explaining_repeats(table, pair, successor, chances, repeated)
+    if stated is None:
+        _require_a_log(table, name(int(off.argmax())), keys, rules)
+    if keys:
+        fault = f"the pairs are listed again for each value of {keys}"
+        if not rules.normalize:
+            raise ValueError(f"{table.header.place}: {fault}: {_one_model(keys)}")
+        _log.warning(f"{table.header.place}: {fault}, and normalising averages over them.")
+
+    fixable = off & (totals > 0)
+    if stated is not None and not rules.normalize:
+        require(chances < 1.001, f"from 0 to {scale.max():g}", f". {_NORMALIZE}")
+        fixable &= _are_rounded(
+            numerals.rounding(table.columns["probability"], stated) / scale, pair, totals
+        )
+    bad = checks.first_false(~needed | fixable)
+    if bad is not None:
+        advice = ". That is more than rounding explains: is a row missing, doubled or mistyped? "
+        raise ValueError(
+            f"{name(*bad)} is not a distribution: it sums to {totals[bad]:.8g}, not 1"
+            + (advice + _NORMALIZE) * bool(totals[bad] > 0)
+        )
+    if not rules.normalize and fixable.any():
+        first, others = int(fixable.argmax()), np.count_nonzero(fixable) - 1
+        _log.warning(
+            f"The probabilities of {name(first)} sum to {totals[first]:.8g}. They are taken as "
+            f"rounded, and normalised{f', like those of {others:,} more pairs' * bool(others)}."
+        )
+    return chances / np.where(fixable, totals, 1)[pair]
+
+
+def _one_model(keys: str) -> str:
+    return f"keep the rows of one value of {keys}, or make it a part of the state"
+
+
+def _are_rounded(rounding: np.ndarray, pair: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Whether the written digits explain why each sum is not 1."""
+    gap = np.abs(totals - 1)
+    small = gap <= np.minimum(np.bincount(pair, rounding), _SMALL_GAP) + 1e-7
+    # A wider gap, as of three times 0.33, may be a slip. So 0.5 counts as 0.50 here, and the
+    # numbers must not all have to lie halfway, as for 0.5 and 0.49.
+    widest = np.minimum(np.bincount(pair, np.minimum(rounding, 0.005)), _WIDEST_GAP)
+    return small | (gap < widest - 1e-7)
+
+
+def _require_a_log(table: Table, pair: str, keys: str, rules: Rules) -> None:
+    """Without probabilities, a pair can have several rows only if each is one observation."""
+    header = table.header
+    unknown = [i for i, hint in header.unused().items() if not hint and header.holds_values(i)]
+    log = "If each row is one observed transition, count them with"
+    if unknown and "probability" not in rules.columns:
+        advice = (
+            f"If another column ({header.listed(unknown)}) holds the probabilities or counts, "
+            "name it with --columns=probability=NAME. "
+        ) + (f"If not, {_one_model(keys)}" if keys else f"{log} --columns=probability= --normalize")
+    elif rules.normalize:
+        return
+    else:
+        advice = (
+            f"They differ in {keys}: {_one_model(keys)}"
+            if keys
+            else f"Add that column. {log} {_FLAG}"
+        )
+    raise ValueError(
+        f"{header.place}: the header lacks probability, and {pair} has several rows. {advice}"
+    )

@@ -1,0 +1,92 @@
+"""Points out the columns that have no role, and could bear on the answer."""
+
+import itertools
+import logging
+
+import numpy as np
+
+from hjax.builders.tables import names
+from hjax.builders.tables.cells import Table
+from hjax.builders.tables.header import Header, Rules
+
+# By the hint of a column's name. One that has no entry only describes its rows.
+_NOTICES = {
+    "amount": "the column {reward} is used, and {unused} is ignored. To count both, combine them",
+    "discount": "{unused} is ignored: the one discount that is given holds for every row",
+    "duration": "{unused} is ignored: every step counts as equally long",
+    "time": "{unused} is ignored: the model is taken to be the same at every time",
+    "scenario": "{unused} is ignored: all rows are taken as one model",
+    "done": "{unused} is ignored, and ends no episode",
+    "": "{unused} is ignored, and has no part in the answer",
+}
+_PAIRS, _COLUMNS, _TOGETHER = 20, 12, 3  # The most that are tried, to explain repeats.
+_log = logging.getLogger("hjax")
+
+
+def report(header: Header, rules: Rules) -> None:
+    unused, reward = header.unused(), header.places["reward"]
+    declined = {role for role, name in rules.columns.items() if not name}
+    for hint, notice in _NOTICES.items():
+        places = [
+            place
+            for place in unused
+            if unused[place] == hint
+            and (hint or header.holds_values(place))
+            and names.role(header.names[place])[0] not in declined
+        ]
+        if places:
+            words = notice.format(reward=header.listed([reward]), unused=header.listed(places))
+            _log.warning(f"{header.place}: {words}.")
+    if joined := [place for place in header.places.values() if place in header.beside]:
+        _log.warning(
+            f"{header.place}: {header.listed(joined)} stands beyond an empty column, and is read "
+            "row by row. If it belongs to a lookup table, the answer is wrong."
+        )
+    # --columns can name the cells of a first transition, which is then lost.
+    if names.is_numeric(header.names[reward]) and header.names[reward] != str(reward):
+        _log.warning(f"{header.place}: read as the header. If it is a transition, add a header.")
+
+
+def explaining_repeats(
+    table: Table, pair: np.ndarray, successor: np.ndarray, chances: np.ndarray, suspect: np.ndarray
+) -> str:
+    """The columns, such as an age, for whose every value a pair is listed again; or "".
+
+    Such a table holds several models, and to normalise it would be to average them. It looks at
+    the `suspect` pairs with the most rows.
+    """
+    unused = table.header.unused()
+    if not unused or not suspect.any():
+        return ""
+    lengths = np.bincount(pair, minlength=len(suspect)) * suspect
+    longest = lengths.max()
+    rows = np.flatnonzero(np.isin(pair, np.flatnonzero(lengths == longest)[:_PAIRS]))
+    pair, successor, chances = pair[rows], successor[rows], chances[rows]
+    are_fractions = chances.max() <= 1 and (chances % 1).any()
+
+    def groups(*keys: np.ndarray) -> np.ndarray:
+        return np.unique(np.stack([pair, *keys], 1), axis=0, return_inverse=True)[1].ravel()
+
+    def are_apart(*keys: np.ndarray) -> bool:
+        """Whether each group of rows with the same keys could be all that its pair has."""
+        if chances.max() > 1:  # Counts, which name each next state once.
+            return groups(successor, *keys).max() + 1 == len(rows)
+        return np.allclose(np.bincount(groups(*keys), chances), 1, atol=0.03)
+
+    # Whole numbers may be a log, whose rows are told apart by any column that counts them. There a
+    # column must not be named as such, and some pair must have its every value.
+    places = [i for i, hint in unused.items() if are_fractions or hint not in ("record", "remark")]
+    if not places or are_apart():
+        return ""
+    are_stated = "probability" in table.columns
+    keys = {
+        place: column.codes[rows]
+        for place, column in zip(places, table.others(places[:_COLUMNS]), strict=False)
+        if (are_stated and (chances.max() <= 1 or unused[place] in ("time", "scenario")))
+        or len(column.found_in(np.s_[:])) <= longest
+    }
+    for count in range(1, _TOGETHER + 1):
+        for chosen in itertools.combinations(keys, count):
+            if are_apart(*map(keys.__getitem__, chosen)):
+                return table.header.listed(chosen)
+    return ""
