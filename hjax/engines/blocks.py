@@ -4,7 +4,6 @@ A core takes its members one after another, so each stays in cache from its firs
 last and none waits for a slower one. Several CPU devices each take a block of their own.
 """
 
-import concurrent.futures
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from hjax.engines import devices, memory
 from hjax.engines.members import Members, size_of
+from hjax.engines.threads import Pool
 
 Function = Callable[..., Any]
 _CPU_BLOCK_BYTES = 2**21
@@ -118,7 +118,7 @@ def _map_with(function: Function, shared: Any, members: Members, size: int) -> A
             for first, count, block in zip(start + offsets, inputs[2], by_device, strict=True):
                 result[first : first + count] = block[:count]
 
-    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    pool = Pool(threads)
     try:
         list(pool.map(work, range(0, total, each * len(local))))
     finally:  # Ctrl-C must not wait for the blocks under way.

@@ -6,7 +6,6 @@ the host picks the pool: the first members that are still running. With a `block
 that size. Otherwise it is the whole load at first, and shrinks once few members are left.
 """
 
-import concurrent.futures
 import contextlib
 import contextvars
 import functools
@@ -21,6 +20,7 @@ from jax import lax
 
 from hjax.engines import devices, loops, memory
 from hjax.engines.members import Members, size_of
+from hjax.engines.threads import Pool
 
 Function = Callable[..., Any]
 _AXIS = "members"
@@ -252,7 +252,7 @@ def _in_loads(workers: dict[Any, _Worker], members: Members) -> Any:
                 for result, leaf in zip(*map(jax.tree.leaves, (results, done)), strict=True):
                     result[which] = np.asarray(leaf)[: len(which)]
 
-    threads = concurrent.futures.ThreadPoolExecutor(len(workers))
+    threads = Pool(len(workers))
     try:
         list(threads.map(work, range(len(workers)), workers))
     finally:

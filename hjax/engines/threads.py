@@ -14,9 +14,25 @@ BLOCK = 2**17  # Numbers. So many stay in cache, and take longer than waking a t
 _MOST_THREADS = 8  # More would only wait for memory.
 
 
+class Pool(concurrent.futures.ThreadPoolExecutor):
+    """Python's pools refuse work once the main thread has ended. Then the caller does it."""
+
+    def submit(
+        self, function: Callable[..., T], /, *arguments: Any, **options: Any
+    ) -> concurrent.futures.Future[T]:
+        try:
+            return super().submit(function, *arguments, **options)
+        except RuntimeError as error:
+            if "interpreter shutdown" not in str(error):
+                raise
+        done = concurrent.futures.Future[T]()
+        done.set_result(function(*arguments, **options))
+        return done
+
+
 @functools.cache
-def _pool() -> concurrent.futures.ThreadPoolExecutor:
-    return concurrent.futures.ThreadPoolExecutor(_MOST_THREADS, "hjax")
+def _pool() -> Pool:
+    return Pool(_MOST_THREADS, "hjax")
 
 
 if hasattr(os, "register_at_fork"):  # A child has none of the threads.
