@@ -106,11 +106,17 @@ def require(name: str, array: Any, ok: Any, rule: str) -> None:
         raise ValueError(f"{place(name, index)} {rule}, got {array[index]}")
 
 
+def owned(name: str, array: Any, dtype: np.dtype) -> Any:
+    """`cast`, to an array that the caller cannot write into afterwards."""
+    converted = cast(name, array, dtype)
+    return converted if converted is not array or is_traced(array) else array.copy()
+
+
 def reals(name: str, value: Any, accept: Callable[[Any], Any], rule: str) -> Any:
     """`value` as an array of the default float type, with `accept` true of every element."""
     array = real_array(name, value)
     require(name, array, accept(array), rule)
-    return cast(name, array, float_dtype())
+    return owned(name, array, float_dtype())
 
 
 def non_negative(name: str, value: Any) -> Any:

@@ -12,6 +12,7 @@ from hjax.base.checks import Shape
 from hjax.base.pytrees import pytree, replace, static
 from hjax.engines import devices
 from hjax.engines.batching import Batched
+from hjax.models.by_label import Names, has_labels
 from hjax.models.kernel import Kernel
 from hjax.models.labels import Labels
 from hjax.models.rows import Rows
@@ -145,7 +146,9 @@ def discounted_argument(mdp: Any, function: str) -> Batched:
 
 
 def values_argument(name: str, values: Any, mdp: MDP) -> Batched:
-    """Finite values `[..., S]`, in the model's dtype."""
+    """Finite values `[..., S]`, in the model's dtype. By label, a terminal state needs none."""
+    if has_labels(values):
+        values = Names(mdp.state_labels, "state", name).arranged(values, mdp.labels.terminal)
     array = checks.real_array(name, values)
     if array.shape[-1:] != (mdp.num_states,):
         raise ValueError(
@@ -153,7 +156,8 @@ def values_argument(name: str, values: Any, mdp: MDP) -> Batched:
             f"got {array.shape}"
         )
     checks.require(name, array, checks.namespace(array).isfinite(array), "must be finite")
-    return Batched(checks.cast(name, array, mdp.dtype), array.shape[:-1])
+    convert = checks.cast if isinstance(values, jax.Array) else checks.owned
+    return Batched(convert(name, array, mdp.dtype), array.shape[:-1])
 
 
 def checked_discount(discount: Any, dtype: np.dtype) -> Any:

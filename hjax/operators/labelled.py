@@ -3,7 +3,6 @@
 import collections
 import numbers
 import sys
-import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hjax.base import checks
+from hjax.models.by_label import Names, is_pandas, text
 from hjax.models.mdp import MDP
 
 
@@ -18,15 +18,17 @@ def numbered(policy: Any, mdp: MDP, name: str) -> Any:
     """`policy` as an array, if it is written in labels; and otherwise as it is."""
     if isinstance(policy, Mapping):
         return _from_pairs(policy.items(), mdp, name)
-    if _is_pandas(policy, "Series"):
+    if is_pandas(policy, "Series"):
         return _from_series(policy, mdp, name)
-    if _is_pandas(policy, "DataFrame") and {"state", "action"} <= set(policy.columns):
+    if is_pandas(policy, "DataFrame") and {"state", "action"} <= set(policy.columns):
         if "time" not in policy:
             return _from_table(policy, mdp, name)
         times = policy.groupby("time")
         if list(times.groups) != list(range(len(times))):
             raise ValueError(f"the times of {name} must be 0, 1, 2, ... with none left out")
         return np.stack([_from_table(rows, mdp, f"{name} at time {t}") for t, rows in times])
+    if is_pandas(policy, "DataFrame"):
+        return _from_frame(policy, mdp, name)
     if isinstance(policy, np.ndarray) and policy.dtype.kind in "UO" and policy.ndim:
         policy = policy.tolist()
     if isinstance(policy, list | tuple) and len(policy):
@@ -39,17 +41,13 @@ def numbered(policy: Any, mdp: MDP, name: str) -> Any:
     return policy
 
 
-def _is_pandas(value: Any, kind: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
-
-
 def _from_series(series: Any, mdp: MDP, name: str) -> Any:
     """Numbers that stand in the model's own order are an array, as they are anywhere else."""
     if series.dtype.kind not in "iu":
         return _from_pairs(series.items(), mdp, name)
     keys = list(series.index)
     in_order = keys in (list(range(mdp.num_states)), list(mdp.state_labels))
-    by_label = len(keys) != mdp.num_states or set(map(_text, keys)) <= set(mdp.state_labels)
+    by_label = len(keys) != mdp.num_states or set(map(text, keys)) <= set(mdp.state_labels)
     if by_label and not in_order:
         return _from_pairs(series.items(), mdp, name)
     try:
@@ -63,6 +61,15 @@ def _from_series(series: Any, mdp: MDP, name: str) -> Any:
             stacklevel=2,
         )
     return series
+
+
+def _from_frame(frame: Any, mdp: MDP, name: str) -> np.ndarray:
+    """Probabilities with a row for each state, or action numbers with a column for each."""
+    states = Names(mdp.state_labels, "state", name)
+    if frame.shape[1] == mdp.num_states and frame.to_numpy().dtype.kind in "iu":
+        return states.arranged(frame)
+    chances = Names(mdp.action_labels, "action", name).arranged(frame, range(mdp.num_actions))
+    return states.arranged(type(frame)(chances.T, columns=frame.index), mdp.labels.terminal).T
 
 
 def _from_table(rows: Any, mdp: MDP, name: str) -> np.ndarray:
@@ -81,48 +88,19 @@ def _is_blank(label: Any) -> bool:
     return label is None or label is getattr(pandas, "NA", None) or label != label
 
 
-def _text(label: Any) -> str:
-    whole = isinstance(label, float | np.floating) and float(label).is_integer()
-    return unicodedata.normalize("NFC", str(int(label) if whole else label))
-
-
-class _Names:
-    """The states or the actions of a model. Where no label is a number, numbers count from 0."""
-
-    def __init__(self, labels: tuple[str, ...], kind: str, policy: str) -> None:
-        self.labels, self.kind, self.policy = labels, kind, policy
-        self.numbers = {_text(label): number for number, label in enumerate(labels)}
-        self.counts = not any(label.lstrip("-").isdigit() for label in labels)
-
-    def number(self, label: Any, where: str = "") -> int:
-        label = label.item() if getattr(label, "shape", None) == () else label
-        for text in label, _text(label):
-            if isinstance(text, str) and text in self.numbers:
-                return self.numbers[text]
-        if self.counts and isinstance(label, int) and 0 <= label < len(self.labels):
-            return label
-        raise ValueError(
-            f"{self.policy} names the {self.kind} {checks.shown(label)}{where}, which the model "
-            f"does not have. It has {checks.listed(self.labels)}"
-        )
-
-
 def _from_pairs(pairs: Iterable[tuple[Any, Any]], mdp: MDP, name: str) -> np.ndarray:
     """From (state, action) or (state, {action: probability}). A terminal state needs neither."""
-    states = _Names(mdp.state_labels, "state", name)
-    actions = _Names(mdp.action_labels, "action", name)
+    states = Names(mdp.state_labels, "state", name)
+    actions = Names(mdp.action_labels, "action", name)
     chosen: dict[int, Any] = {}
-    for label, action in pairs:
-        state, where = states.number(label), f" in state {checks.shown(label)}"
-        if state in chosen:
-            raise ValueError(f"{name} names the state {checks.shown(label)} twice")
+    for state, action in states.by_number(pairs).items():
+        where = f" in state {checks.shown(states.labels[state])}"
         if isinstance(action, Mapping):
             chosen[state] = {actions.number(x, where): chance for x, chance in action.items()}
         elif np.ndim(action) or not _is_blank(action):
             chosen[state] = actions.number(action, where)
     chosen = dict.fromkeys(mdp.labels.terminal, 0) | chosen
-    if missing := [label for state, label in enumerate(states.labels) if state not in chosen]:
-        raise ValueError(f"{name} has no action for the state(s) {checks.listed(missing)}")
+    states.require_all(chosen, "action")
     if not any(isinstance(action, dict) for action in chosen.values()):
         return np.array([chosen[state] for state in range(mdp.num_states)])
     table = np.zeros((mdp.num_states, mdp.num_actions))

@@ -22,7 +22,8 @@ def occupancy(mdp: MDP, policy: Any, start: Any) -> jax.Array:
     Args:
         mdp: The model, with a discount below 1.
         policy: Integers `[..., S]`, or probabilities `[..., S, A]`.
-        start: A state's label, integer states `[...]`, or probabilities `[..., S]` as floats.
+        start: Labels as text, or integer states `[...]`, which count from 0. Or probabilities:
+            floats `[..., S]`, or a dict or Series by label.
     """
     model = discounted_argument(mdp, "occupancy")
     arguments = {"policy": policy_argument(policy, mdp), "start": start_argument(start, mdp)}

@@ -46,7 +46,8 @@ def simulate(
         policy: Integers `[..., S]`, or probabilities `[..., S, A]`. One that depends on time has
             an axis for it before S, as that of `solve_horizon` does.
         key: Random keys `[...]`. A single key is split among the members of a batch.
-        start: A state's label, integer states `[...]`, or probabilities `[..., S]` as floats.
+        start: Labels as text, or integer states `[...]`, which count from 0. Or probabilities:
+            floats `[..., S]`, or a dict or Series by label.
         steps: It sets a shape, and so cannot be traced.
         by_time: Whether the axis before S is time. By default, it is if the policy has more axes
             than the model's batch explains.

@@ -1,23 +1,29 @@
 """Where paths begin."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
 from hjax.engines.batching import Batched, batched
 from hjax.models import rows
+from hjax.models.by_label import Names, has_labels
 from hjax.models.mdp import MDP
 
 
 def start_argument(start: Any, mdp: MDP) -> Batched:
-    """A state's label, integer states `[...]`, or probabilities `[..., S]`."""
+    """Labels or integer states `[...]`, or probabilities `[..., S]`, which may be by label."""
     states = mdp.num_states
-    if isinstance(start, str):
-        if start not in mdp.state_labels:
-            raise ValueError(f"start is {checks.shown(start)}, which is not the label of a state")
-        start = mdp.state_labels.index(start)
+    if _is_chances_by_label(start, mdp):
+        start = _names(mdp).arranged(start, range(states)) * 1.0
+    elif _is_text(start):
+        start = _numbered(np.asarray(start, object), mdp)
+    elif mdp.labels.states and not checks.is_traced(start):
+        _check_not_labels(checks.real_array("start", start), mdp)
     array = checks.real_array("start", start)
     if jnp.issubdtype(array.dtype, jnp.integer):
         ok = (array >= 0) & (array < np.int32(states))
@@ -30,6 +36,48 @@ def start_argument(start: Any, mdp: MDP) -> Batched:
         )
     rows.check_rows("start", array)
     return batched(array.astype(mdp.dtype), 1)
+
+
+def _names(mdp: MDP) -> Names:
+    return Names(mdp.state_labels, "state", "start")
+
+
+def _numbered(labels: np.ndarray, mdp: MDP) -> np.ndarray:
+    numbers = list(map(_names(mdp).find, labels.flat))
+    if None in numbers:
+        unknown = checks.shown(labels.flat[numbers.index(None)])
+        raise ValueError(f"start is {unknown}, which is not the label of a state")
+    return np.array(numbers).reshape(labels.shape)
+
+
+def _is_text(start: object) -> bool:
+    leaves = jax.tree.leaves(start)[:1]
+    return not checks.is_traced(leaves) and any(isinstance(x, str) for x in np.ravel(leaves)[:1])
+
+
+def _is_chances_by_label(start: Any, mdp: MDP) -> bool:
+    """A Series may also be a batch of states, such as a column of a table."""
+    if isinstance(start, list | tuple):
+        return bool(start) and _is_chances_by_label(start[0], mdp)
+    if not has_labels(start) or isinstance(start, Mapping) or np.asarray(start).dtype.kind == "f":
+        return has_labels(start)
+    return not _is_text(start) and not set(mdp.state_labels).isdisjoint(start.keys())
+
+
+def _check_not_labels(numbers: np.ndarray, mdp: MDP) -> None:
+    """Integers count the states from 0, which is a trap where the labels are integers too."""
+    if numbers.dtype.kind not in "iu":
+        return
+    given, labels = np.unique(numbers).tolist(), mdp.state_labels
+    if not set(map(str, given)).issubset(labels):
+        return
+    advice = "Integers count the states from 0. For the state with the label {0}, pass '{0}'"
+    if outside := [x for x in given if not 0 <= x < len(labels)]:
+        rule = f"start must be a state from 0 to {len(labels) - 1}, got {outside[0]}. "
+        raise ValueError(rule + advice.format(outside[0]))
+    if others := [x for x in given if labels[x] != str(x)]:
+        meaning = f"start {others[0]} is the state with the label {checks.shown(labels[others[0]])}"
+        warnings.warn(f"{meaning}. {advice.format(others[0])}", stacklevel=4)
 
 
 def start_chances(start: Any, mdp: MDP) -> tuple[Any, Any]:

@@ -33,6 +33,7 @@ def solve_horizon(
         mdp: The model, with any discount up to 1.
         horizon: The number of steps, from 0. It sets a shape, and so cannot be traced.
         terminal_values: `[..., S]`, what each state is worth when time is up; zeros by default.
+            It may be a dict or Series by label.
         engine: As in `solve`.
     """
     model_argument(mdp)

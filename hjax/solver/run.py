@@ -49,7 +49,7 @@ def run(
     Args:
         mdp: The model.
         algorithm: From `hm_pi`, or any other factory of an `Algorithm`.
-        v0: `[..., S]`, the values to start from.
+        v0: `[..., S]`, the values to start from. Like `reference`, it may be a dict or Series.
         reference: `[..., S]`. Where one is needed and none is given, v* is computed.
         tol: By default as in `solve`: 1e-7, or what the dtype can reach if that is of use.
         max_iterations: The most iterations to make.

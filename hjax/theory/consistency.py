@@ -43,7 +43,7 @@ def _check(mdp: MDP, policy: Any, v: Any, h: Any) -> _Verdict:
 
 def _verdict(mdp: MDP, policy: jax.Array, v: jax.Array, h: jax.Array) -> _Verdict:
     kernel = mdp.kernel()
-    chain, valid, _ = policy_chain(kernel, policy)
+    chain, valid, *_ = policy_chain(kernel, policy)
     children = kernel.sweeps(v, h - 1)
     shortfall = jnp.where(valid & (h >= 1), (children - chain.bellman(children)).max(), jnp.nan)
     size = jnp.maximum(norm(v), norm(children)) + norm(chain.rewards)

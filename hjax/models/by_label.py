@@ -1,0 +1,110 @@
+"""Reads what is given by label, as a dict or a pandas object, into a model's own order."""
+
+import numbers
+import sys
+import unicodedata
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hjax.base import checks
+
+T = TypeVar("T")
+
+
+def is_pandas(value: object, kind: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
+
+
+def has_labels(value: Any) -> bool:
+    """Whether it is a dict, a Series or a DataFrame, or a batch of them in a list."""
+    if isinstance(value, list | tuple):
+        return bool(value) and has_labels(value[0])
+    return isinstance(value, Mapping) or is_pandas(value, "Series") or is_pandas(value, "DataFrame")
+
+
+def text(label: Any) -> str:
+    whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return unicodedata.normalize("NFC", str(int(label) if whole else label))
+
+
+class Names:
+    """The states or the actions of a model. Where no label is a number, numbers count from 0."""
+
+    def __init__(self, labels: tuple[str, ...], kind: str, argument: str) -> None:
+        self.labels, self.kind, self.argument = labels, kind, argument
+        self.numbers = {text(label): number for number, label in enumerate(labels)}
+        self.counts = not any(label.lstrip("-").isdigit() for label in labels)
+
+    def find(self, label: object) -> int | None:
+        for written in str(label), text(label):
+            if written in self.numbers:
+                return self.numbers[written]
+        return None
+
+    def number(self, label: Any, where: str = "") -> int:
+        label = label.item() if getattr(label, "shape", None) == () else label
+        if (found := self.find(label)) is not None:
+            return found
+        if self.counts and isinstance(label, int) and 0 <= label < len(self.labels):
+            return label
+        raise ValueError(
+            f"{self.argument} names the {self.kind} {checks.shown(label)}{where}, which the model "
+            f"does not have. It has {checks.listed(self.labels)}"
+        )
+
+    def by_number(self, pairs: Iterable[tuple[object, T]]) -> dict[int, T]:
+        found: dict[int, T] = {}
+        for label, item in pairs:
+            if (number := self.number(label)) in found:
+                raise ValueError(
+                    f"{self.argument} names the {self.kind} {checks.shown(label)} twice"
+                )
+            found[number] = item
+        return found
+
+    def require_all(self, given: Collection[int], what: str) -> None:
+        if missing := [label for number, label in enumerate(self.labels) if number not in given]:
+            raise ValueError(
+                f"{self.argument} has no {what} for the {self.kind}(s) {checks.listed(missing)}"
+            )
+
+    def arranged(self, given: Any, optional: Iterable[int] = ()) -> Any:
+        """An array whose last axis is in the model's order, from something that `has_labels`.
+
+        A DataFrame is read by its columns. The `optional` places are 0 if they are left out.
+        """
+        if isinstance(given, list | tuple):
+            rows = [self.arranged(x, optional) if has_labels(x) else x for x in given]
+            return checks.real_array(self.argument, rows)
+        if not isinstance(given, Mapping) and self._is_positional(given.keys().tolist()):
+            return checks.real_array(self.argument, given)
+        found = self.by_number(given.items())
+        self.require_all({*found, *optional}, "value")
+        array = checks.real_array(self.argument, list(found.values()))
+        xp, places = checks.namespace(array), np.full(len(self.labels), len(found))
+        places[list(found)] = np.arange(len(found))
+        padded = xp.concatenate([array, xp.zeros((1, *array.shape[1:]), array.dtype)])
+        return xp.moveaxis(padded[places], 0, -1)
+
+    def _is_positional(self, index: list[object]) -> bool:
+        """Whether an index of pandas says nothing of the labels, like the default 0, 1, 2, ..."""
+        plain = list(range(len(self.labels)))
+        found = list(map(self.find, index))
+        if len(index) != len(plain) or (None not in found and index != plain):
+            return False
+        # Numbers that match in part are left over from a larger table. Text that does has a typo.
+        numeric = all(isinstance(key, numbers.Integral) for key in index)
+        if not numeric and any(number is not None for number in found):
+            return False
+        is_labelled = self.labels != tuple(map(str, plain))
+        if is_labelled and (index != plain or (None not in found and found != plain)):
+            warnings.warn(
+                f"{self.argument} is read by position, in the order of the model's {self.kind}s "
+                f"{checks.listed(self.labels)}, although its own index is {checks.listed(index)}. "
+                "Pass a dict to have it read by label, or an array to have it read by position",
+                stacklevel=2,
+            )
+        return True
