@@ -1,9 +1,10 @@
 """An algorithm from a function of the user's."""
 
+import contextvars
 import functools
 import warnings
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,11 @@ import numpy as np
 
 from hjax.algorithms.algorithm import Algorithm, Chance, Iterate
 from hjax.base import checks
-from hjax.base.pytrees import pytree, static
+from hjax.base.pytrees import pytree, replace, static
+from hjax.engines import snapshots
+from hjax.engines.batching import Batched
 from hjax.models.kernel import Kernel
+from hjax.models.mdp import MDP
 from hjax.numerics import counts
 from hjax.operators.meter import Meter
 from hjax.operators.policies import policy_chain
@@ -20,20 +24,45 @@ from hjax.operators.policies import policy_chain
 _KINDS: Any = jnp.bool_, jnp.integer, jnp.floating  # Each can hold those before it.
 
 
+class _Version(NamedTuple):
+    digest: Hashable  # Until `as_it_is` has found it, an object that equals no other.
+    closes_over_tracers: bool = False
+
+
 @pytree
-class Custom(Algorithm):
+class Custom(Algorithm, snapshots.Changeable):
     update: Callable[..., Any] = static()
     init: Callable[..., Any] | None = static()
     price: Any = static()
+    version: _Version = static()
 
     is_random = True
 
+    @snapshots.rereading_arrays()
+    def as_it_is(self, arguments: Mapping[str, Batched]) -> Self:
+        def own_code(mdp: MDP) -> object:
+            v, price = jnp.zeros(mdp.num_states, mdp.dtype), self.price
+            returned = self.update(mdp, v, self._memory(mdp, v), jax.random.key(0))
+            results = returned, price(mdp) if callable(price) else price
+            # Anything else is a fault, which `iterate` will explain.
+            return [x for x in jax.tree.leaves(results) if isinstance(x, jax.typing.ArrayLike)]
+
+        mdp, batch = arguments["mdp"]
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[len(batch) :], x.dtype), mdp)
+        # In a context of its own, it is not metered as a part of an update that called it.
+        trace = contextvars.Context().run(jax.make_jaxpr(own_code), one)
+        digest = snapshots.digest(snapshots.described(trace))
+        return replace(self, version=_Version(digest, checks.is_traced(trace.consts)))
+
+    @snapshots.rereading_arrays()
     def first_memory(self, kernel: Kernel, v: Any) -> Any:
-        if self.init is None:
-            return None
-        memory = self.init(kernel.model, jnp.asarray(v))
+        return self._memory(kernel.model, jnp.asarray(v))
+
+    def _memory(self, mdp: MDP, v: jax.Array) -> Any:
+        memory = None if self.init is None else self.init(mdp, v)
         return jax.tree.map_with_path(functools.partial(_array, "init", "memory"), memory)
 
+    @snapshots.rereading_arrays()
     def iterate(self, kernel: Kernel, v: Any, memory: Any, chance: Chance) -> Iterate:
         xp, meter = kernel.xp, Meter(kernel, chance.greedy)
         with meter.running():
@@ -64,6 +93,7 @@ class Custom(Algorithm):
         queries = meter.kernel.queries(0, 1) if meter.queries is None else meter.queries
         return meter.kernel.xp.asarray(queries)
 
+    @snapshots.rereading_arrays()
     def queries(self, kernel: Kernel) -> Any:
         if self.price is None:
             return counts.ZERO
@@ -101,8 +131,7 @@ def custom_algorithm(
         if checks.is_traced(queries):
             raise ValueError("queries cannot be traced: make it a function of the model")
         queries = _checked_price(queries).item()
-    parts: Any = update, init, queries
-    parts = [x if isinstance(x, Hashable) else functools.partial(x) for x in parts]
+    parts: Any = [*map(snapshots.hashable, (update, init, queries)), _Version(object())]
     return Custom(*parts)
 
 

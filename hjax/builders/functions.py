@@ -1,6 +1,5 @@
 """Builds a model from a JAX function of state, action and random event."""
 
-import concurrent.futures
 import functools
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -10,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
-from hjax.engines import devices
+from hjax.engines import devices, threads
+from hjax.engines.snapshots import Snapshot, forgetting_traces
 from hjax.models.kinds.sparse import SparseMDP
 from hjax.models.kinds.untabulated import FunctionMDP, Program, Space, count, element, in_blocks
 from hjax.models.mdp import MDP, REWARD_RULE, checked_discount, placed
@@ -34,6 +34,9 @@ def from_function(
     A space is a number n, for the integers from 0 to n − 1, or a tuple of numbers, for the integer
     vectors below it. Vectors are numbered in row-major order, as by `np.ravel_multi_index`.
 
+    The model is that of the functions as they are now. Later changes to the globals, attributes and
+    arrays that they read do not reach it.
+
     Args:
         step: A JAX function `(state, action, event)` that returns `(next_state, reward)` or
             `(next_state, reward, done)`. A reward of −inf marks the action as not allowed.
@@ -46,7 +49,8 @@ def from_function(
             calls `step` again, in blocks, and needs memory of the order of S. By default they are
             stored if they fit in a quarter of the memory.
     """
-    program, fixed = _program(step, states, actions, probabilities)
+    with forgetting_traces():
+        program, fixed = _program(step, states, actions, probabilities)
     discount = checked_discount(discount, fixed.dtype)
     if discount.shape:
         raise ValueError(f"discount must be one number, got shape {discount.shape}: use hjax.stack")
@@ -54,8 +58,7 @@ def from_function(
     if tabulate is None:
         room = min(devices.memory(), devices.host_memory()) // _BYTES_PER_TRANSITION
         tabulate = pairs * len(fixed) <= min(room, checks.INT32_MAX)
-    # What the functions close over may be traced too, which shows only in their results.
-    inside_trace = checks.is_staged(fixed) or _closes_over_tracers(program, fixed)
+    inside_trace = checks.is_staged(fixed) or program.closes_over_tracers
     if tabulate and not inside_trace:
         return _tabulated(program, fixed, discount)
 
@@ -86,7 +89,7 @@ def _space(name: str, given: Any) -> Space:
 
 
 def _program(step: Any, states: Any, actions: Any, probabilities: Any) -> tuple[Program, Any]:
-    """Checks the shapes of what the user's functions return."""
+    """Traces the user's functions, and checks the shapes of what they return."""
     if not callable(step):
         raise ValueError(
             f"step must be a function (state, action, event), got {checks.shown(step)}"
@@ -98,12 +101,10 @@ def _program(step: Any, states: Any, actions: Any, probabilities: Any) -> tuple[
     def example(space: Space) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(np.shape(space), np.int32)
 
-    chances = probabilities if callable(probabilities) else None
-    if chances:
-        like = jax.eval_shape(
-            lambda *x: jnp.asarray(chances(*x)), example(states), example(actions)
-        )
-        fixed: Any = np.zeros(like.shape, like.dtype)
+    chances = None
+    if callable(probabilities):
+        chances = Snapshot(probabilities, jnp.asarray, example(states), example(actions))
+        fixed: Any = np.zeros(chances.results.shape, chances.results.dtype)
     else:
         fixed = checks.real_array("probabilities", probabilities)
     if not fixed.ndim or not fixed.size:
@@ -112,13 +113,8 @@ def _program(step: Any, states: Any, actions: Any, probabilities: Any) -> tuple[
         check_rows("probabilities", fixed.ravel())
     events = fixed.shape if fixed.ndim > 1 else len(fixed)
 
-    def call(*arguments: Any) -> Any:
-        result = step(*arguments)
-        if not isinstance(result, tuple | list) or len(result) not in (2, 3):
-            raise ValueError("step must return (next_state, reward) or (next_state, reward, done)")
-        return [jnp.asarray(x) for x in result]
-
-    successor, *scalars = jax.eval_shape(call, *map(example, (states, actions, events)))
+    step = Snapshot(step, _step_results, *map(example, (states, actions, events)))
+    successor, *scalars = step.results
     if successor.size != np.size(states) or not jnp.issubdtype(successor.dtype, jnp.integer):
         raise ValueError(
             f"step must return next_state as integers of shape {np.shape(states)}, "
@@ -131,9 +127,10 @@ def _program(step: Any, states: Any, actions: Any, probabilities: Any) -> tuple[
     return Program(step, chances, states, actions, events), fixed.ravel().astype(dtype)
 
 
-def _closes_over_tracers(program: Program, fixed: Any) -> bool:
-    traced = jax.make_jaxpr(program.outcomes)(np.int32(0), np.int32(0), fixed)
-    return checks.is_traced(traced.consts)
+def _step_results(returned: object) -> list[jax.Array]:
+    if not isinstance(returned, tuple | list) or len(returned) not in (2, 3):
+        raise ValueError("step must return (next_state, reward) or (next_state, reward, done)")
+    return [jnp.asarray(x) for x in returned]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
@@ -195,7 +192,7 @@ def _tabulated(program: Program, fixed: np.ndarray, discount: Any) -> MDP:
         matrix = scipy.sparse.csr_array(entries, (rewards.size, states + 1))
         return matrix, merge(matrix), rewards.ravel(), RewardError.of_table(errors, rewards)
 
-    with concurrent.futures.ThreadPoolExecutor(devices.cores()) as pool:
+    with threads.Pool(devices.cores()) as pool:
         matrices, merged, rewards, errors = zip(
             *pool.map(tabulate, range(0, states, size)), strict=True
         )

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from hjax.base import checks
-from hjax.engines import blocks, devices, loops, memory, rounds
+from hjax.engines import blocks, devices, loops, memory, rounds, snapshots
 from hjax.engines.members import Batched, Members
 
 __all__ = ["Batched", "batched", "map_members"]
@@ -33,9 +33,13 @@ def map_members(
         raise ValueError(f"the batch is empty: its shape is {shape}")
     if block_size is not None:
         block_size = checks.size("block_size", block_size)
+    for name, (tree, own) in arguments.items():
+        if isinstance(tree, snapshots.Changeable) and snapshots.are_needed():
+            arguments[name] = Batched(tree.as_it_is(arguments), own)
     shared = {name: tree for name, (tree, own) in arguments.items() if not own}
     varying = {name: argument for name, argument in arguments.items() if argument.shape}
-    traced = checks.is_staged(arguments)
+    hidden = any(snapshots.hide_tracers(tree) for tree, _ in arguments.values())
+    traced = hidden or checks.is_staged(arguments)
     members, whole = Members(varying, shape), loops.completed(function)
     if traced and not shape:
         return blocks.jitted(whole, tuned=False)(**shared)

@@ -91,7 +91,10 @@ def fitted_pi(
     fit_steps = checks.size("fit_steps", fit_steps)
     length, lam = _rollout(algorithm, checked_horizon_discount(discount), horizon)
     keys = jax.random.split(checks.keys("key", key), iterations) if callable(states) else None
-    draw = states if callable(states) else lambda _: jax.tree.map(jnp.asarray, states)
+
+    def draw(key: jax.Array | None) -> Any:  # New at each call, or JAX would recall an old trace.
+        return states(key) if callable(states) else jax.tree.map(jnp.asarray, states)
+
     count = _count(jax.eval_shape(draw, None if keys is None else keys[0]))
     optimizer = optax.with_extra_args_support(optimizer)
     search = functools.partial(
@@ -131,6 +134,7 @@ def fitted_pi(
         return learner, (loss(learner[0]), monitor and monitor(learner[0]))
 
     (params, _), records = lax.scan(iterate, (params, optimizer.init(params)), keys, iterations)
+    jax.block_until_ready(params)  # Until then, JAX may still read the caller's NumPy arrays.
     return Fit(params, *records, iterations * count * length * (tree.nodes + 1))  # type: ignore[call-arg]
 
 

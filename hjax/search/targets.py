@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from hjax.base import checks
+from hjax.base.buffers import own_copy
 from hjax.operators import checked_lam
 from hjax.search.tree import checked_horizon_discount
 
@@ -85,7 +86,7 @@ def _trajectory(*given: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     dtype = checks.float_dtype(arrays["rewards"], arrays["next_values"])
     kinds: Any = dtype, dtype, bool, bool
     rewards, values, terminated, truncated = (
-        jnp.broadcast_to(jnp.asarray(x, kind), shape)
+        jnp.asarray(own_copy(x, kind, shape))
         for x, kind in zip(arrays.values(), kinds, strict=True)
     )
     return rewards, jnp.where(terminated, 0, values), (terminated | truncated).at[..., -1].set(True)

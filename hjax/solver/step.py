@@ -1,5 +1,6 @@
 """One iteration as the paper states it: look ahead, evaluate, add noise."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from hjax.algorithms.algorithm import Algorithm, Chance, Iterate, algorithm_argu
 from hjax.algorithms.custom import like_memory
 from hjax.base import checks
 from hjax.base.pytrees import pytree, static
+from hjax.engines import snapshots
 from hjax.engines.batching import Batched, map_members
 from hjax.models.kernel import Choice, Kernel
 from hjax.models.mdp import MDP, discounted_argument, values_argument
@@ -102,8 +104,12 @@ def unseeded_key(iteration: Any) -> jax.Array:
     return jax.random.fold_in(jax.random.key(0), iteration)
 
 
+def _as_noise(name: str, returned: object) -> jax.Array:
+    return checks.real_array(f"what {name} returns", returned)
+
+
 def _drawn(name: str, function: Any, key: Any, v: jax.Array) -> Any:
-    drawn = checks.real_array(f"what {name} returns", function(key, v))
+    drawn = _as_noise(name, function(key, v))
     if drawn.shape not in ((), v.shape):
         raise ValueError(f"{name} must return shape {v.shape}, got {drawn.shape}")
     return drawn
@@ -120,7 +126,6 @@ def noise_argument(
         array = checks.non_negative(name, value)
         return array if checks.is_traced(array) or array.ndim or array > 0 else None
 
-    function, by_state = (x if callable(x) else None for x in (evaluation_noise, greedy_error))
     levels = {
         "evaluation_noise": level("evaluation_noise", evaluation_noise),
         "greedy_error": level("greedy_error", greedy_error),
@@ -128,7 +133,7 @@ def noise_argument(
     shapes = {name: array.shape for name, array in levels.items() if array is not None}
     key_data: Any = None
     key_kind = None
-    if key is None and (function or "evaluation_noise" in shapes):
+    if key is None and (callable(evaluation_noise) or "evaluation_noise" in shapes):
         raise ValueError("evaluation_noise needs a key, such as key=jax.random.key(0)")
     if key is not None:
         key = checks.keys("key", key)
@@ -144,9 +149,18 @@ def noise_argument(
     def spread(array: Any, core: checks.Shape = ()) -> Any:
         return None if array is None else checks.namespace(array).broadcast_to(array, shape + core)
 
+    def as_it_is(name: str, function: Any) -> NoiseFunction | None:
+        if not callable(function) or not snapshots.are_needed():
+            return function if callable(function) else None
+        mdp = others["mdp"].tree
+        one_key = None if key is None else jax.ShapeDtypeStruct((), key.dtype)
+        v = jax.ShapeDtypeStruct((mdp.num_states,), mdp.dtype)
+        return snapshots.Snapshot(function, functools.partial(_as_noise, name), one_key, v)
+
+    functions = map(as_it_is, levels, (evaluation_noise, greedy_error))
     key_data = spread(key_data, np.shape(key_data)[-1:])
     amplitude, delta = map(spread, levels.values())
-    return Batched(Noise(amplitude, delta, key_data, key_kind, function, by_state), shape)
+    return Batched(Noise(amplitude, delta, key_data, key_kind, *functions), shape)
 
 
 def step(
@@ -171,7 +185,7 @@ def step(
     }
     noise = noise_argument(evaluation_noise, greedy_error, key, **arguments)
     shape = checks.common_batch(noise=noise.shape, **{k: x.shape for k, x in arguments.items()})
-    memory = jax.tree.map(lambda x: x if hasattr(x, "shape") else jnp.asarray(x), memory)
+    memory = jax.tree.map(lambda x: jnp.asarray(x.copy() if type(x) is np.ndarray else x), memory)
     for leaf in jax.tree.leaves(memory):
         if leaf.shape[: len(shape)] != shape:
             raise ValueError(f"memory must begin with the batch shape {shape}, got {leaf.shape}")

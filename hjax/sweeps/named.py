@@ -1,30 +1,27 @@
 """Algorithms that a user has named, and the digests that tell them apart when a sweep resumes."""
 
-import hashlib
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from hjax.algorithms.algorithm import Algorithm, algorithm_argument
 from hjax.algorithms.custom import Custom
 from hjax.base import checks
+from hjax.engines import snapshots
 from hjax.models.mdp import MDP
 from hjax.solver.step import step
 from hjax.sweeps.settings import MAX_VALUES
 
 _LONGEST_NAME = 200
-_OPERATORS = [
+_OPERATORS = [  # Their insides vary with the device.
     f"hjax_{name}"
     for name in (
         *("bellman", "action_values", "lookahead", "bellman_policy", "m_return"),
         *("lambda_return", "shifted_lambda_return", "evaluate", "evaluate_periodic"),
     )
 ]
-_ADDRESS = re.compile(r"0x[0-9a-f]+| at \S+:\d+")
 
 
 def checked_algorithms(algorithms: Any) -> dict[str, Algorithm]:
@@ -59,7 +56,7 @@ def digest(name: str, algorithm: Algorithm, models: list[MDP], noisy_choices: bo
         leaves = jax.tree.leaves_with_path(algorithm)
         pieces = [f"{path[-1].name}={float(x)}" for path, x in leaves]
         pieces += [f"{x}={getattr(algorithm, x, None)}" for x in ("backup", "period")]
-    return f"sha256:{hashlib.sha256(' '.join(pieces).encode()).hexdigest()[:16]}"
+    return f"sha256:{snapshots.digest(pieces)[:16]}"
 
 
 def _program(algorithm: Custom, mdp: MDP, noisy_choices: bool) -> Iterator[str]:
@@ -75,39 +72,4 @@ def _program(algorithm: Custom, mdp: MDP, noisy_choices: bool) -> Iterator[str]:
     jax.eval_shape(
         lambda mdp, v, _: step(mdp, algorithm, v, greedy_error=float(noisy_choices)), *arguments
     )
-    return _described(jax.make_jaxpr(own_code)(*arguments))
-
-
-def _described(thing: Any) -> Iterator[str]:
-    """A trace or a part of one, less the insides of the operators, which vary with the device."""
-    if hasattr(thing, "eqns"):
-        yield from _equations(getattr(thing, "jaxpr", thing))
-        yield from _described(list(getattr(thing, "consts", ())))
-    elif isinstance(thing, tuple | list):
-        yield from (piece for item in thing for piece in _described(item))
-    elif isinstance(thing, jax.Array) and jnp.issubdtype(thing.dtype, jax.dtypes.prng_key):
-        yield from _described(jax.random.key_data(thing))
-    elif hasattr(thing, "__array__") and not isinstance(thing, type):
-        yield hashlib.sha256(np.asarray(thing).tobytes()).hexdigest()
-    else:
-        yield _ADDRESS.sub("", repr(thing))
-
-
-def _equations(jaxpr: Any) -> Iterator[str]:
-    numbers: dict[Any, int] = {}
-
-    def named(atoms: Any) -> Iterator[str]:
-        for atom in atoms:
-            if hasattr(atom, "val"):
-                yield from _described(np.asarray(atom.val))
-            else:
-                yield f"{numbers.setdefault(atom, len(numbers))}{getattr(atom.aval, 'shape', '')}"
-
-    yield from named([*jaxpr.constvars, *jaxpr.invars])
-    for equation in jaxpr.eqns:
-        name = equation.params.get("name")
-        yield equation.primitive.name
-        yield from named([*equation.invars, *equation.outvars])
-        own = [x for key, x in sorted(equation.params.items()) if key != "name"]
-        yield from [name] if name in _OPERATORS else _described(own)
-    yield from named(jaxpr.outvars)
+    return snapshots.described(jax.make_jaxpr(own_code)(*arguments), _OPERATORS)

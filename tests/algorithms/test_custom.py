@@ -73,12 +73,14 @@ def test_the_bound_is_true_whatever_it_does(rule):
     assert np.abs(found.values - model.optimal()).max() <= found.error_bound < np.inf
 
 
-def test_it_is_traced_once_for_a_size():
-    calls = []
-    algorithm = hjax.custom_algorithm(lambda *x: calls.append(x[1].shape) or own_hm_pi(*x))
-    for seed in range(3):
-        hjax.run(cases.make("grid", seed)[0], algorithm, cases.values(seed), max_iterations=seed)
-    assert calls == [(cases.STATES,)]
+def test_it_is_compiled_once_for_a_size():
+    models = [cases.make("grid", seed)[0] for seed in range(3)]
+    hjax.run(models[0], OWN, cases.values(), max_iterations=1)
+    with cases.compilations() as seen:
+        for seed, mdp in enumerate(models):
+            for algorithm in OWN, hjax.custom_algorithm(own_hm_pi):
+                hjax.run(mdp, algorithm, cases.values(seed), max_iterations=seed)
+    assert seen == []
 
 
 def test_queries_are_counted_or_given():

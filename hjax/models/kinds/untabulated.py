@@ -12,6 +12,7 @@ from jax import lax
 
 from hjax.base.pytrees import pytree, static
 from hjax.engines import devices
+from hjax.engines.snapshots import Snapshot
 from hjax.models.chain import Chain
 from hjax.models.kernel import Choice, Kernel, best_actions, mixed_rewards, near_best_actions
 from hjax.models.mdp import MDP
@@ -78,15 +79,20 @@ class Row(NamedTuple):
 class Program:
     """The user's functions, and the spaces of their arguments."""
 
-    step: Callable[..., Any]
-    chances: Callable[..., Any] | None  # None if the events have fixed probabilities.
+    step: Snapshot
+    chances: Snapshot | None  # None if the events have fixed probabilities.
     states: Space
     actions: Space
     events: Space
 
+    @property
+    def closes_over_tracers(self) -> bool:
+        return any(x.closes_over_tracers for x in (self.step, self.chances) if x)
+
     def outcomes(self, state: Any, action: Any, fixed: jax.Array) -> Outcomes:
         """`state` and `action` are indices, and `fixed` `[E]` has the model's dtype."""
-        state, action = element(self.states, state), element(self.actions, action)
+        state = element(self.states, jnp.asarray(state, jnp.int32))
+        action = element(self.actions, jnp.asarray(action, jnp.int32))
 
         def outcome(event: jax.Array) -> tuple[jax.Array, jax.Array]:
             successor, reward, *done = self.step(state, action, element(self.events, event))
@@ -168,7 +174,8 @@ class FunctionMDP(MDP):
 
     @property
     def family(self) -> str:
-        return f"model of the function {self.program.step!r}"
+        chances = f" and {self.program.chances}" if self.program.chances else ""
+        return f"model of the function {self.program.step}{chances}"
 
     def kernel(self) -> Kernel:
         return _FunctionKernel(self)
