@@ -39,7 +39,7 @@ from hjax.reports.answers import policy_table
 from hjax.search.mcts import mctx_backup
 from hjax.search.targets import lambda_targets, m_step_targets
 from hjax.search.tree import SearchResult, sampled_tree_search, tree_search
-from hjax.solver.average import solve_average
+from hjax.solver.undiscounted.average import solve_average
 from hjax.solver.horizon import solve_horizon
 from hjax.solver.run import run
 from hjax.solver.soft import solve_soft

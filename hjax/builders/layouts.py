@@ -1,24 +1,24 @@
-"""Moves between a list of pairs and the layouts in which sparse models are computed."""
+"""Stores a list of pairs as a model, and lays its rows out in tables when JAX needs them."""
 
+import functools
 import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from hjax.base import checks
-from hjax.base.buffers import aligned, own_copy
+from hjax.base.buffers import own_copy
 from hjax.base.pytrees import replace
-from hjax.builders.pair_list import Namer, Pairs, checked, merge
-from hjax.engines import threads
-from hjax.models.host import matrices
+from hjax.builders.checking import checked
+from hjax.builders.pair_list import Namer, Pairs, merge, to_pairs
+from hjax.models.kinds.dense import DenseMDP
 from hjax.models.kinds.ragged import RaggedMDP
 from hjax.models.kinds.sparse import SparseMDP
+from hjax.models.kinds.stored import StoredMDP
 from hjax.models.labels import Labels
-from hjax.models.mdp import MDP, UNLABELLED, checked_discount, placed
-from hjax.models.rows import RewardError, Rows
+from hjax.models.listing import Listing, Matrix
+from hjax.models.mdp import MDP, UNLABELLED, checked_discount, discount_fields, placed
 
 # Costs in entries. The regular table wins until it is this many times larger than the ragged one.
 _REGULAR_ADVANTAGE = 2
@@ -33,92 +33,50 @@ def to_model(
     discount: Any,
     dtype: np.dtype,
     labels: Labels = UNLABELLED,
-    kind: type[MDP] | None = None,
-) -> MDP:
-    """Checks `pairs`, and stores them as `kind`, or in the layout that suits them."""
+    kind: type[StoredMDP] | None = None,
+) -> StoredMDP:
+    """Checks `pairs`, and stores them as `kind`, or as the kind that suits them."""
     discount = checked_discount(discount, dtype)
-    pairs, defect = checked(pairs, name, dtype)
-    sizes = pairs.num_states, pairs.num_actions
-    if kind is not None:
-        pairs = pairs.unshared()
-    matrix, ending = pairs.matrix, 0.0
-    if matrix.indices.max() == sizes[0]:
-        matrix, ending = matrix[:, :-1], matrix.data[matrix.indices == sizes[0]].max()
-    lengths = np.diff(matrix.indptr)
-    longest = max(1, int(lengths.max()))
-    cost, width, chunk_width = _cheapest_ragged(lengths)
-    cost += 0 if pairs.row is None else (1 + _SCATTER_COST) * len(pairs.row)
-    if kind is None and math.prod(sizes) * longest > max(_SMALL, _REGULAR_ADVANTAGE * cost):
-        kind = RaggedMDP
-
-    rewards = checks.cast("rewards", pairs.rewards, dtype)
-    shape = checks.common_batch(rewards=rewards.shape[:-1], discount=discount.shape)
-    fields: dict[str, Any] = {"labels": labels}
-    if kind is RaggedMDP:
-        arrays, terms = _ragged_arrays(matrix, width, chunk_width, dtype)
-        for field in "states", "actions", "row":
-            listed = getattr(pairs, field)
-            arrays[field] = None if listed is None else own_copy(listed, np.int32)
-        fields |= {"sizes": sizes, "rewards": own_copy(rewards, shape=shape + rewards.shape[-1:])}
-    else:
-        kind, terms = SparseMDP, longest
-        slots = None
-        if len(pairs.states) < math.prod(sizes):
-            slots = np.multiply(pairs.states, sizes[1], dtype=np.intp)
-            slots += pairs.actions
-        matrix = pairs._replace(matrix=matrix).unshared().matrix
-        tables = _tables(matrix, slots, (*sizes, longest), dtype)
-        arrays = dict(zip(("successors", "probabilities"), tables, strict=True))
-        fields["rewards"] = _reward_table(rewards, slots, shape, sizes)
-
-    fields |= jax.tree.map(lambda x: np.broadcast_to(x, shape + x.shape) if shape else x, arrays)
+    listing, free = checked(pairs, name, dtype), kind is None
+    kind = kind or _suitable(listing)
+    layout = functools.partial(_leaves, kind, free)
+    fields: dict[str, Any] = {"labels": labels} | ({"sizes": listing.sizes} if kind is RaggedMDP else {})
+    shape = checks.common_batch(rewards=listing.rewards.shape[:-1], discount=discount.shape)
     discount = own_copy(discount, shape=shape)
-    merges = pairs.merged * np.finfo(np.float64).eps / np.finfo(dtype).eps
-    rows = Rows(terms + merges, defect, ending, pairs.reward_error or RewardError()).like(discount)
-    return placed(kind(discount, rows=rows, **fields))  # type: ignore[call-arg]
+    if not shape and not checks.is_staged((discount, listing.rewards)):
+        listing = listing._replace(rows=listing.rows.like(discount))
+        return kind.of(listing, layout, **fields, **discount_fields(discount))
+    leaves = layout(listing)
+    rewards, rows = leaves.pop("rewards"), leaves.pop("rows").like(discount)
+    rewards = own_copy(rewards, shape=shape + rewards.shape[listing.rewards.ndim - 1 :])
+    fields |= jax.tree.map(lambda x: np.broadcast_to(x, shape + x.shape), leaves)
+    return placed(kind(discount, rewards=rewards, rows=rows, **fields))  # type: ignore[call-arg]
 
 
-def _reward_table(rewards: Any, slots: Any, shape: checks.Shape, sizes: checks.Shape) -> Any:
-    if slots is None:
-        return own_copy(rewards.reshape(rewards.shape[:-1] + sizes), shape=shape + sizes)
-    flat = (*shape, math.prod(sizes))
-    table: Any
-    if checks.is_traced(rewards):
-        table = jnp.full(flat, -np.inf, rewards.dtype).at[..., slots].set(rewards)
+def _keeps_sharing(listing: Listing) -> bool:
+    """A compiled chain computes all shared rows, so they must be few, and worth looking up."""
+    count, height = len(listing.actions), listing.matrix.height
+    if listing.row is None or height > min(2 * listing.sizes[0], count / 2):
+        return False
+    lengths = listing.matrix.lengths()
+    entries = count * lengths[0] if lengths.min() == lengths.max() else lengths[listing.row].sum()
+    return bool(entries >= max(2**15, 3 * count))
+
+
+def _suitable(listing: Listing) -> type[StoredMDP]:
+    if listing.matrix.columns is None:
+        return DenseMDP
+    lengths, count = listing.matrix.lengths(), len(listing.actions)
+    regular = math.prod(listing.sizes) * max(1, int(lengths.max()))
+    if regular <= _SMALL:
+        return SparseMDP
+    shared = _keeps_sharing(listing)
+    if listing.row is None or shared or lengths.min() == lengths.max():
+        cost = _cheapest_ragged(lengths)[0] * (1 if shared else count / len(lengths))
     else:
-        table = aligned(flat, rewards.dtype)
-        table.fill(-np.inf)
-        table.T[slots] = np.broadcast_to(rewards, shape + slots.shape).T
-    return table.reshape(shape + sizes)
-
-
-def _tables(matrix: Any, slots: Any, shape: checks.Shape, dtype: np.dtype) -> list[np.ndarray]:
-    """Successors and probabilities `[..., K]`, with the rows of `matrix` in some of their `slots`,
-    or in all of them."""
-    count, width = math.prod(shape[:-1]), shape[-1]
-    sources = [(matrix.indices, np.int32), (matrix.data, dtype)]
-    if matrix.nnz == count * width:
-        return [_copied(x, kind).reshape(shape) for x, kind in sources]
-    if matrix.nnz == matrix.shape[0] * width:
-        places = slots if width == 1 else (slots[:, None] * width + np.arange(width)).ravel()
-    else:
-        firsts = width * (np.arange(count) if slots is None else slots) - matrix.indptr[:-1]
-        places = firsts.repeat(np.diff(matrix.indptr))
-        places += np.arange(matrix.nnz)
-
-    def table(source: tuple[np.ndarray, Any]) -> np.ndarray:
-        filled = aligned(shape, source[1], np.zeros)
-        filled.reshape(-1)[places] = source[0]
-        return filled
-
-    return threads.each(table, sources) if matrix.nnz > threads.BLOCK else list(map(table, sources))
-
-
-def _copied(vector: np.ndarray, dtype: Any) -> np.ndarray:
-    """`own_copy` on all cores, since most of its time goes into touching new memory."""
-    copy, cuts = aligned(vector.shape, dtype), threads.blocks(len(vector), len(vector) // 4)
-    threads.each(lambda x: np.copyto(copy[x], vector[x], casting="unsafe"), cuts)
-    return copy
+        cost = _cheapest_ragged(lengths[listing.row])[0]
+    cost += shared * (1 + _SCATTER_COST) * count
+    return RaggedMDP if regular > _REGULAR_ADVANTAGE * cost else SparseMDP
 
 
 def _cheapest_ragged(lengths: np.ndarray) -> tuple[int, int, int]:
@@ -134,56 +92,82 @@ def _cheapest_ragged(lengths: np.ndarray) -> tuple[int, int, int]:
     return int(costs[best]), int(widths[best[0], 0]), int(chunk[best[1]])
 
 
-def _ragged_arrays(
-    matrix: Any, width: int, chunk_width: int, dtype: np.dtype
-) -> tuple[dict[str, Any], int]:
-    """The transitions of a `RaggedMDP`, and its `Rows.terms`."""
-    lengths = np.diff(matrix.indptr)
-    chunks = -(-np.maximum(lengths - width, 0) // chunk_width)
+def _leaves(kind: type[StoredMDP], free: bool, listing: Listing) -> dict[str, Any]:
+    """All but the discount. If it is `free` to, it merges repeated successors and shares rows."""
+    matrix = listing.matrix
+    if free and matrix.columns is not None:
+        sparse = matrix.sparse()
+        if not (sparse.has_canonical_format and sparse.data.all()):
+            merge(sparse := sparse.copy())
+            matrix = Matrix.of(sparse)
+    if kind is RaggedMDP:
+        return _ragged(listing._replace(matrix=matrix), free and _keeps_sharing(listing))
+    sizes, count, width = listing.sizes, len(listing.actions), max(1, matrix.lengths().max())
+    rewards, row = listing.rewards, listing.row_of(np.arange(count))
+    if count < math.prod(sizes):
+        pair = np.full(math.prod(sizes), -1)
+        pair[listing.states() * np.int64(sizes[1]) + listing.actions] = np.arange(count)
+        rewards = checks.namespace(rewards).where(pair < 0, -np.inf, rewards[..., pair])
+        row = np.where(pair < 0, -1, row[pair])
+    tables = _tables(matrix, matrix.offsets[row], matrix.offsets[row + 1], width)
+    successors, probabilities = (x if x is None else x.reshape(*sizes, -1) for x in tables)
+    rewards = rewards.reshape(rewards.shape[:-1] + sizes)
+    leaves = {"probabilities": probabilities, "rewards": rewards, "rows": listing.rows}
+    if kind is DenseMDP:
+        return leaves
+    ending = listing.slight_ending
+    ending = None if ending is None else np.where(row < 0, 0, ending[row]).reshape(sizes)
+    return leaves | {"successors": successors, "slight_ending": ending}
+
+
+def _tables(matrix: Matrix, firsts: np.ndarray, stops: np.ndarray, width: int) -> list[Any]:
+    """Successors and probabilities `[N, width]` of the entries from `firsts`, padded with zeros."""
+    lengths, parts = np.clip(stops - firsts, 0, width), (matrix.columns, matrix.chances)
+    full = len(matrix.chances) == len(firsts) * width == lengths.sum()
+    if full and (np.diff(firsts) == width).all():
+        return [None if x is None else x.reshape(-1, width) for x in parts]
+    padding = np.arange(width) >= lengths[:, None]
+
+    def table(part: np.ndarray) -> np.ndarray:
+        windows = np.lib.stride_tricks.sliding_window_view(np.pad(part, (0, width)), width)
+        taken = windows[np.minimum(firsts, len(part))]
+        taken[padding] = 0
+        return taken
+
+    return [None if x is None else table(x) for x in parts]
+
+
+def _ragged(listing: Listing, shared: bool) -> dict[str, Any]:
+    matrix, ending = listing.matrix, listing.slight_ending
+    own = np.arange(matrix.height) if shared else listing.row_of(np.arange(len(listing.actions)))
+    firsts, stops = matrix.offsets[own], matrix.offsets[own + 1]
+    _, width, chunk_width = _cheapest_ragged(stops - firsts)
+    chunks = -(-np.maximum(stops - firsts - width, 0) // chunk_width)
     owners = np.repeat(np.arange(len(chunks), dtype=np.int32), chunks)
-    # Cut each row into its head and its chunks, which are then rows of their own.
-    heads = np.arange(len(chunks)) + chunks.cumsum() - chunks
     rank = np.arange(len(owners)) - (chunks.cumsum() - chunks)[owners]
-    tails = heads[owners] + 1 + rank
-    starts = np.full(len(heads) + len(tails) + 1, matrix.nnz)
-    starts[heads] = matrix.indptr[:-1]
-    starts[tails] = matrix.indptr[owners] + width + rank * chunk_width
-    cut = matrices.csr(matrix.data, matrix.indices, starts, matrix.shape[1])
-    head = _tables(cut[heads] if len(tails) else matrix, None, (len(heads), width), dtype)
-    if len(tails):
-        tail = _tables(cut[tails], None, (len(tails), chunk_width), dtype)
-    else:
-        owners, *tail = np.zeros(1, np.int32), *(np.zeros((1, chunk_width), x.dtype) for x in head)
-    names = "successors", "probabilities", "chunk_successors", "chunk_probabilities", "owners"
-    terms = max(width, chunk_width * chunks.any()) + chunks.max()
-    return dict(zip(names, (*head, *tail, owners), strict=True)), int(terms)
+    if not len(owners):  # One chunk of padding.
+        owners, rank = np.zeros(1, np.int32), np.zeros(1, int)
+    head = _tables(matrix, firsts, stops, width)
+    tail = _tables(matrix, firsts[owners] + width + rank * chunk_width, stops[owners], chunk_width)
+    # Adding up chunks rounds less than adding one entry after another.
+    saved = max(0, (stops - firsts).max() - max(width, chunk_width) - chunks.max())
+    terms = listing.rows.terms
+    names = "successors", "probabilities", "chunk_successors", "chunk_probabilities"
+    return dict(zip(names, (*head, *tail), strict=True)) | {
+        "owners": owners,
+        "states": listing.states(),
+        "actions": listing.actions,
+        "rewards": listing.rewards,
+        "row": listing.row if shared else None,
+        "rows": listing.rows._replace(terms=terms - terms.dtype.type(saved)),
+        "slight_ending": None if ending is None else ending[own],
+    }
 
 
-def to_pairs(mdp: Any) -> Pairs:
-    """The allowed pairs of one concrete model."""
-    listing = jax.tree.map(np.asarray, mdp).listing().plain()
-    rows = listing.matrix
-    matrix = scipy.sparse.csr_array(
-        (rows.data, rows.indices, rows.indptr),
-        (rows.shape[0], mdp.num_states + 1),
-        np.float64,
-        True,
-    )
-    merge(matrix)
-    if mdp.rows.ending > 0:
-        lacking = np.maximum(1 - matrix.sum(1), 0)
-        places = np.arange(len(lacking)), np.full(len(lacking), mdp.num_states)
-        matrix += scipy.sparse.csr_array((lacking, places), matrix.shape)
-        merge(matrix)
-    return Pairs(listing.states, listing.actions, mdp.num_actions, listing.rewards, matrix)
-
-
-def converted(mdp: MDP, kind: type[MDP]) -> MDP:
+def converted(mdp: MDP, kind: type[StoredMDP]) -> MDP:
     """A model that `to_pairs` takes, in another layout."""
-    model: Any = to_model(
-        to_pairs(mdp), "pair {}".format, mdp.discount, mdp.dtype, mdp.labels, kind
-    )
+    name, old = "pair {}".format, mdp.rounding()
+    model = jax.device_put(to_model(to_pairs(mdp), name, mdp.discount, mdp.dtype, mdp.labels, kind))
     # Whatever rounding went into the first layout is still there.
-    old: Rows = mdp.rows  # type: ignore[attr-defined]
     rows = old._replace(terms=old.terms + model.rows.terms, defect=old.defect + model.rows.defect)
-    return replace(model, rows=rows)
+    return replace(model, rows=jax.device_put(rows))

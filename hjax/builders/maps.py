@@ -10,7 +10,6 @@ from hjax.base import checks
 from hjax.base.pytrees import replace
 from hjax.builders.successors import from_successors
 from hjax.models.kinds.grid import ACTION_NAMES
-from hjax.models.kinds.sparse import with_reward_error
 from hjax.models.labels import Labels
 from hjax.models.mdp import MDP
 from hjax.models.rows import RewardError, mean_rewards
@@ -75,7 +74,7 @@ def from_map(
     mdp = from_successors(successors, chances, means, discount)
     terminal = tuple(np.flatnonzero(still).tolist())
     return replace(
-        with_reward_error(mdp, RewardError.of_table(errors, means)),
+        mdp.with_reward_error(RewardError.of_table(errors, means)),
         labels=Labels(actions=ACTION_NAMES[:4], terminal=terminal, map=lines, walls=walls),
     )
 

@@ -63,11 +63,13 @@ def _piece(mdp: Any, start: int, size: int) -> MDP:
     """`size` states from `start`. Past the last state, it has padding."""
     if not isinstance(mdp, RaggedMDP):
         states = np.minimum(np.arange(start, start + size), mdp.num_states - 1)
-        divided = {"states", "rewards", "successors", "probabilities"} & vars(mdp).keys()
+        names = "states", "rewards", "successors", "probabilities", "slight_ending"
+        divided = [name for name in names if vars(mdp).get(name) is not None]
         return replace(mdp, **{name: getattr(mdp, name)[states] for name in divided})
     first, stop = np.searchsorted(mdp.states, [start, start + size])
     chunks = (mdp.owners >= first) & (mdp.owners < stop)
-    pairs = ("actions", "rewards", "successors", "probabilities")
+    pairs: tuple[str, ...] = ("actions", "rewards", "successors", "probabilities")
+    pairs += ("slight_ending",) * (mdp.slight_ending is not None)
     return replace(
         mdp,
         sizes=(size, mdp.num_actions),

@@ -44,6 +44,8 @@ def joined(models: list[Any]) -> Any:
     xp = checks.namespace(models)
     if any(getattr(mdp, "row", None) is not None for mdp in models):
         models = [replace(mdp, row=_row(mdp)) for mdp in models]
+    if any(getattr(mdp, "slight_ending", None) is not None for mdp in models):
+        models = [replace(mdp, slight_ending=_slight_ending(mdp)) for mdp in models]
     # Padding is a successor of probability 0, or a pair of the last state that is not allowed.
     fills = {"rewards": -np.inf, "actions": -1, "states": models[0].num_states - 1}
 
@@ -66,6 +68,11 @@ def _row(mdp: Any) -> Any:
     if mdp.row is not None:
         return mdp.row
     return np.broadcast_to(np.arange(mdp.rewards.shape[-1], dtype=np.int32), mdp.rewards.shape)
+
+
+def _slight_ending(mdp: Any) -> Any:
+    none = np.zeros(mdp.successors.shape[:-1], mdp.dtype)
+    return none if mdp.slight_ending is None else mdp.slight_ending
 
 
 def members(mdp: MDP) -> Iterator[MDP]:

@@ -2,19 +2,21 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
-from hjax.base.buffers import own_copy
-from hjax.builders.stored_rows import stored_indices, stored_rows
+from hjax.builders import batches
+from hjax.builders.layouts import to_model
+from hjax.builders.pair_list import Pairs
 from hjax.models.kinds.sparse import SparseMDP
-from hjax.models.mdp import MDP, broadcast_batch, checked_discount, checked_rewards, placed
-from hjax.models.rows import Rows, check_rows, normalised
+from hjax.models.kinds.stored import StoredMDP
+from hjax.models.listing import Matrix
+from hjax.models.mdp import broadcast_batch, checked_discount, checked_rewards
+from hjax.models.rows import check_rows
 
 
-def from_successors(successors: Any, probabilities: Any, rewards: Any, discount: Any) -> MDP:
+def from_successors(successors: Any, probabilities: Any, rewards: Any, discount: Any) -> StoredMDP:
     """A model from K successors for each state and action.
 
     Args:
@@ -48,38 +50,27 @@ def from_successors(successors: Any, probabilities: Any, rewards: Any, discount:
         rewards=(checked_rewards("rewards", rewards, dtype), 2),
         discount=(checked_discount(discount, dtype), 0),
     )
+    tables = successors, probabilities, rewards, discount
+    if discount.shape or checks.is_traced(tables):
+        mdp = batches.from_tables(*tables)
+        if not batches.is_sound(mdp):
+            _find_fault(*tables[:3])
+        return mdp
+    states, actions = np.divmod(np.arange(rewards.size, dtype=np.int64), core[1])
+    matrix = Matrix.of_table(successors, probabilities, core[0])
+    pairs = Pairs(states, actions, core[:2], rewards.ravel(), matrix)
+
+    def name(*_: int) -> str:
+        """Only these tables tell the place of a successor, so they explain the fault themselves."""
+        _find_fault(*tables[:3])
+        return "a row of probabilities"
+
+    return to_model(pairs, name, discount, dtype, kind=SparseMDP)
+
+
+def _find_fault(successors: Any, probabilities: Any, rewards: Any) -> None:
     allowed = rewards > -np.inf
-    if checks.is_traced((successors, probabilities, rewards, discount)):
-        check_rows("probabilities", probabilities, allowed)
-        _require_inside(successors, probabilities, allowed)
-        arrays = successors, probabilities.astype(dtype, copy=False), rewards, discount
-        return placed(_sparse_model(*arrays), discount)
-    stored, defect, _, sound = stored_rows(probabilities, allowed, dtype)
-    if not sound:
-        check_rows("probabilities", probabilities, allowed)
-    indices, inside = stored_indices(successors, core[0])
-    if not inside:
-        _require_inside(successors, probabilities, allowed)
-        indices.clip(0, core[0] - 1, out=indices)
-    rows = Rows(core[2], defect).like(discount)
-    return placed(SparseMDP(own_copy(discount), indices, stored, own_copy(rewards), rows))
-
-
-def _require_inside(successors: Any, probabilities: Any, allowed: Any) -> None:
+    check_rows("probabilities", probabilities, allowed)
+    inside = batches.is_inside(successors, probabilities, allowed)
     rule = f"must be a state from 0 to {successors.shape[-3] - 1}"
-    checks.require("successors", successors, _inside(successors, probabilities, allowed), rule)
-
-
-def _inside(successors: Any, probabilities: Any, allowed: Any) -> Any:
-    in_range = (successors >= 0) & (successors < np.int32(successors.shape[-3]))
-    return in_range | (probabilities == 0) | ~allowed[..., None]
-
-
-@jax.jit
-def _sparse_model(successors: Any, probabilities: Any, rewards: Any, discount: Any) -> SparseMDP:
-    allowed = rewards > -jnp.inf
-    valid = _inside(successors, probabilities, allowed).all((-3, -2, -1))
-    probabilities, defect = normalised(probabilities, allowed)
-    successors = jnp.clip(successors.astype(jnp.int32), 0, rewards.shape[-2] - 1)
-    rows = Rows(successors.shape[-1], jnp.where(valid, defect.max((-2, -1)), jnp.nan))
-    return SparseMDP(discount, successors, probabilities, rewards, rows.like(discount))
+    checks.require("successors", successors, inside, rule)

@@ -13,9 +13,9 @@ from hjax.base import atomic, checks
 from hjax.cli import models
 from hjax.cli.flags import Command, Flag, UsageError, number, whole, word
 from hjax.cli.progress import with_progress
-from hjax.models.dispatch import ENGINES
+from hjax.host.dispatch import ENGINES
 from hjax.reports import formats
-from hjax.solver.average import solve_average
+from hjax.solver.undiscounted.average import solve_average
 from hjax.solver.horizon import solve_horizon
 from hjax.solver.soft import solve_soft
 from hjax.solver.solution import Status

@@ -14,18 +14,18 @@ import scipy.sparse
 from hjax.base import atomic, checks
 from hjax.base.pytrees import replace
 from hjax.builders.arrays import from_arrays
-from hjax.builders.layouts import to_model, to_pairs
-from hjax.builders.pair_list import Pairs
+from hjax.builders.layouts import to_model
+from hjax.builders.pair_list import Pairs, to_pairs
 from hjax.builders.stacking import STORED_KINDS, from_members, members
 from hjax.models.kinds.dense import DenseMDP
 from hjax.models.kinds.grid import GridMDP
-from hjax.models.kinds.sparse import with_reward_error
 from hjax.models.labels import Labels
+from hjax.models.listing import Matrix
 from hjax.models.mdp import MDP, model_argument
 from hjax.models.rows import RewardError
 
 FORMAT = "hjax-model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SAVED_KINDS = (GridMDP, *STORED_KINDS)
 Arrays = Mapping[str, np.ndarray]
 
@@ -47,12 +47,14 @@ def save(path: str | os.PathLike[str], mdp: MDP) -> None:
     # A file has the lowest version that can hold it, which more releases can read.
     if kind != "grid" and np.asarray((error := mdp.rounding().reward_error).relative).any():
         head |= {"format_version": 2, "usual_error": error.usual, "penalty_error": error.relative}
+    if "exact_endings" in arrays:
+        head["format_version"] = 3
     content = io.BytesIO()
     np.savez(content, **head, discount=mdp.discount, **arrays)  # type: ignore[arg-type]
     atomic.write(Path(path), content.getvalue())
 
 
-def portable(mdp: Any) -> tuple[str, dict[str, np.ndarray]]:
+def portable(mdp: Any, *, exact_endings: bool = True) -> tuple[str, dict[str, np.ndarray]]:
     """A model's kind, and its arrays but for the discount."""
     if isinstance(mdp, GridMDP):
         return "grid", {"rewards": np.asarray(mdp.rewards)}
@@ -60,15 +62,17 @@ def portable(mdp: Any) -> tuple[str, dict[str, np.ndarray]]:
     if isinstance(mdp, DenseMDP):
         arrays |= {"probabilities": mdp.probabilities, "rewards": mdp.rewards}
         return "dense", {name: np.asarray(x) for name, x in arrays.items()}
-    listed = [to_pairs(member) for member in members(mdp)]
+    listed = [to_pairs(member, exact_endings=exact_endings) for member in members(mdp)]
+    if listed[0].exact_endings:
+        arrays["exact_endings"] = True
     for name, column in {
         "pair_counts": lambda pairs: np.array([len(pairs.states)], np.int64),
         "states": lambda pairs: pairs.states.astype(np.int32),
         "actions": lambda pairs: pairs.actions.astype(np.int32),
         "rewards": lambda pairs: pairs.rewards,
-        "lengths": lambda pairs: np.diff(pairs.matrix.indptr).astype(np.int32),
-        "successors": lambda pairs: pairs.matrix.indices.astype(np.int32),
-        "probabilities": lambda pairs: pairs.matrix.data,
+        "lengths": lambda pairs: pairs.matrix.lengths().astype(np.int32),
+        "successors": lambda pairs: pairs.matrix.columns.astype(np.int32),
+        "probabilities": lambda pairs: pairs.matrix.chances,
     }.items():
         arrays[name] = np.concatenate([column(pairs) for pairs in listed])
     return "pairs", {name: np.asarray(x) for name, x in arrays.items()}
@@ -108,7 +112,7 @@ def _model(about: dict[str, Any], arrays: Arrays, discount: Any, dtype: np.dtype
     errors = RewardError(*(checks.non_negative(name, stated[name]) for name in names))
     if about["kind"] == "dense":
         P = arrays["probabilities"].astype(dtype, copy=False)
-        return with_reward_error(from_arrays(P, rewards, discount, layout="state_first"), errors)
+        return from_arrays(P, rewards, discount, layout="state_first").with_reward_error(errors)
     if about["kind"] != "pairs":
         raise KeyError(about["kind"])
     starts = np.concatenate([[0], arrays["lengths"].cumsum(dtype=np.int64)])
@@ -119,7 +123,13 @@ def _model(about: dict[str, Any], arrays: Arrays, discount: Any, dtype: np.dtype
     for name in "states", "actions":
         ok = (arrays[name] >= 0) & (arrays[name] < about[name])
         checks.require(name, arrays[name], ok, f"must be below {about[name]}")
-    every = Pairs(arrays["states"], arrays["actions"], about["actions"], rewards, matrix)
+    sizes, exact = (about["states"], about["actions"]), "exact_endings" in arrays
+
+    def member(share: np.ndarray) -> MDP:
+        own = arrays["states"][share], arrays["actions"][share], sizes, rewards[share]
+        pairs = Pairs(*own, Matrix.of(matrix[share]), exact_endings=exact)
+        return to_model(pairs, "pair {}".format, 0, dtype)
+
     shares = np.split(np.arange(len(rewards)), arrays["pair_counts"].cumsum()[:-1])
-    models = (to_model(every.select(share), "pair {}".format, 0, dtype) for share in shares)
-    return with_reward_error(from_members(models, shape).with_discount(discount), errors)
+    joined: Any = from_members(map(member, shares), shape)
+    return joined.with_discount(discount).with_reward_error(errors)

@@ -104,7 +104,7 @@ def periodic_chain(chain_of: Callable[[Array], Chain], policies: Array) -> Chain
     first, xp = chain_of(policies[0]), control.library(policies)
     if len(policies) == 1:
         return first
-    known = [first, *map(chain_of, policies[1:])] if xp is np else []
+    known = [first, *map(chain_of, policies[1:])] if isinstance(policies, np.ndarray) else []
 
     def backwards(apply: Callable[[Chain, Array], Array], last: Array) -> Array:
         if known:

@@ -21,7 +21,6 @@ from hjax.numerics.vectors import Array, take
 Choice = tuple[Array, Array]  # A policy π, and T^π v.
 Greedy = Callable[[Array], Choice]
 _FEW_ACTIONS = 16
-_DEEPEST = 32
 
 
 class Kernel(abc.ABC):
@@ -30,6 +29,7 @@ class Kernel(abc.ABC):
     xp: Any = jnp  # The library of its arrays.
     policy_dtype: Any = np.int32
     depth = 1  # The least lookahead worth making. More than 1 where `sweeps` is very cheap.
+    relaxes = False  # Whether it has sweeps in place that are worth their cost.
     model: Any = None  # The model that it belongs to, if it came from `MDP.own_kernel`.
 
     def __init__(self, sizes: tuple[int, ...], discount: Any, rows: Rows) -> None:
@@ -120,12 +120,9 @@ class Kernel(abc.ABC):
         """An array like the policies that `greedy` gives."""
         return self.xp.zeros(self.sizes[0], self.policy_dtype)
 
-    def depths(self) -> tuple[int, int]:
-        """The least and the most lookahead that is worth its cost, after an evaluation."""
-        return 1, max(_DEEPEST, self.depth)
-
-    def rule_out(self, margin: Any) -> None:  # noqa: B027
-        """Lets the kernel forget the actions that the last `greedy` found worse by `margin`."""
+    def relaxed(self, v: Array, bonus: Any, sweeps: int) -> Array:
+        """`v` after optimal sweeps in place, with `bonus` added to the rewards; if it `relaxes`."""
+        raise NotImplementedError
 
     def near_greedy(self, v: Array, delta: Array, draws: Array | None) -> Choice:
         """A policy π within `delta` `[S]` of greedy, and T^π v. See `near_best_actions`."""

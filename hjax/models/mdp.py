@@ -1,7 +1,7 @@
 """The interface that every model has, and the checks that all of them share."""
 
 import abc
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -15,10 +15,8 @@ from hjax.engines.batching import Batched
 from hjax.models.by_label import Names, has_labels
 from hjax.models.kernel import Kernel
 from hjax.models.labels import Labels
+from hjax.models.listing import Listing
 from hjax.models.rows import Rows
-
-if TYPE_CHECKING:
-    from hjax.models.host.listing import Listing
 
 M = TypeVar("M", bound="MDP")
 UNLABELLED = Labels()
@@ -36,6 +34,7 @@ class MDP(abc.ABC):
     labels: Labels = static(default=UNLABELLED, kw_only=True)
     # Whether a discount may be 1. Under jit, this is how `solve` knows what to compile.
     undiscounted: bool = static(default=False, kw_only=True)
+    on_host: ClassVar[bool] = False  # Whether it is one that the host engine has made for itself.
 
     @property
     @abc.abstractmethod
@@ -74,7 +73,7 @@ class MDP(abc.ABC):
         discount = checked_discount(discount, self.dtype)
         shape = checks.common_batch(discount=discount.shape, mdp=self.batch_shape)
         model = self if shape == self.batch_shape else self.broadcast(shape)
-        return placed(replace(model, discount=own_copy(discount, shape=shape)))
+        return replace(model, **discount_fields(own_copy(discount, shape=shape), self.undiscounted))
 
     def broadcast(self, shape: Shape) -> Self:
         """The model repeated to a larger batch shape. Internal."""
@@ -92,8 +91,13 @@ class MDP(abc.ABC):
         """The computations on an unbatched model. Internal: it may change in any release."""
 
     @abc.abstractmethod
-    def listing(self) -> "Listing":
-        """An unbatched model of NumPy arrays, as a list of pairs. Internal."""
+    def listing(self) -> Listing:
+        """An unbatched, concrete model as a list of pairs. It is not checked. Internal."""
+
+    @property
+    def listed(self) -> Listing | None:
+        """The listing that a builder has checked and stored, if there is one. Internal."""
+        return None
 
     def rounding(self) -> Rows:
         """What the certificate must know of the model's numbers. Internal."""
@@ -108,22 +112,18 @@ class MDP(abc.ABC):
             + "Take a discount below 1, a finite horizon, or the average reward"
         )
 
-    def host_kernel(self) -> Kernel:
-        """`kernel` for the host engine. Internal."""
-        from hjax.models.host.kernel import HostKernel
-
-        return HostKernel(self.listing(), self.discount, self.rounding())
-
-    def own_kernel(self, host: bool = False) -> Kernel:
-        """The kernel for an engine, from which an algorithm can get the model back. Internal."""
-        kernel = self.host_kernel() if host else self.kernel()
+    def own_kernel(self) -> Kernel:
+        """A kernel from which an algorithm can get the model back. Internal."""
+        kernel = self.kernel()
         kernel.model = self
         return kernel
 
     def host_handicap(self) -> float:
         """The numbers by which a member's sweep costs more on the host than compiled. Internal."""
-        if devices.on_cpu():  # SciPy's products are as quick as XLA's.
+        if devices.on_cpu():
             return 0
+        if self.listed:
+            return 2 * (len(self.listed.matrix.chances) + len(self.listed.rewards))
         return max(leaf.size for leaf in jax.tree.leaves(self)) / max(1, self.discount.size)
 
 
@@ -175,12 +175,17 @@ def require_discounted(discount: Any, function: str) -> None:
         checks.require("discount", discount, discount < 1, f"must be below 1 for {function}")
 
 
+def discount_fields(discount: Any, undiscounted: bool = False) -> dict[str, Any]:
+    """`discount` on the device, and whether it may be 1. If it is traced, that stays as given."""
+    if not checks.is_traced(discount):
+        undiscounted = bool((np.asarray(discount) == 1).any())
+    return {"discount": jax.device_put(discount), "undiscounted": undiscounted}
+
+
 def placed(mdp: M, discount: Any = None) -> M:
     """A new model on the device, marked if its `discount`, as it was given, may be 1."""
-    discount = mdp.discount if discount is None else discount
-    if not checks.is_traced(discount):
-        mdp = replace(mdp, undiscounted=bool((np.asarray(discount) == 1).any()))
-    return jax.device_put(mdp)
+    fields = discount_fields(mdp.discount if discount is None else discount, mdp.undiscounted)
+    return jax.device_put(replace(mdp, undiscounted=fields["undiscounted"]))
 
 
 def checked_rewards(name: str, rewards: Any, dtype: np.dtype) -> Any:

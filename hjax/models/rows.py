@@ -14,7 +14,6 @@ from hjax.numerics.control import constant, library
 TOLERANCE = 5e-5
 # Rows this many epsilons from 1 are kept as given, so the error bound holds for them as given.
 ROUNDED_EPSILONS = 4
-FEW_ENTRIES = 2**17  # Summing so many exactly takes no time to speak of.
 _PENALTY = 16
 Reduce = Callable[[Any], Any]
 
@@ -46,6 +45,15 @@ class RewardError(NamedTuple):
         """`of` for tables `[..., S, A]`."""
         return RewardError.of(errors, rewards, rewards.max(-1, keepdims=True), (-2, -1))
 
+    @staticmethod
+    def of_pairs(errors: np.ndarray, rewards: np.ndarray, states: np.ndarray, count: int) -> "RewardError":
+        """`of` for a list of pairs in some `states`, of which the model has `count`."""
+        if not errors.any():
+            return RewardError()
+        best = np.full(count, -np.inf)
+        np.fmax.at(best, states, rewards)
+        return RewardError.of(errors, rewards, best[states])
+
     def at(self, size: Any) -> Any:
         """The most that it changes T v, for a v of this `size`.
 
@@ -70,6 +78,9 @@ class Rows(NamedTuple):
     def like(self, discount: Any) -> "Rows":
         """With the shape and dtype of `discount`."""
         xp = checks.namespace(self)
+        if xp is np and not discount.shape:
+            cast = discount.dtype.type
+            return Rows(*map(cast, self[:3]), RewardError(*map(cast, self.reward_error)))
         return jax.tree.map(lambda x: xp.full(discount.shape, x, discount.dtype), self)
 
 
@@ -117,19 +128,6 @@ def excess(entries: Any, total: Reduce = _last_axis) -> Any:
 def excess_error(length: Any, dtype: Any) -> Any:
     """The most that `excess` is off for rows of this length."""
     return 2 * (length * jnp.finfo(dtype).eps) ** 2
-
-
-def sums(
-    entries: np.ndarray, length: int, total: Reduce = _last_axis, *, exactly: bool
-) -> tuple[np.ndarray, float]:
-    """`excess` for concrete rows of at most `length` entries, and the most that it is off.
-
-    Unless asked to sum `exactly`, it makes one pass in place of six. That at most doubles the
-    rounding for which the certificate must allow.
-    """
-    if exactly and entries.dtype == np.float64:
-        return excess(entries, total), excess_error(length, np.float64)
-    return total(entries.astype(np.float64, copy=False)) - 1, length * np.finfo(float).eps / 2
 
 
 def normalised(rows: jax.Array, used: Any = True) -> tuple[jax.Array, jax.Array]:

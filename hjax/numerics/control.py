@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from hjax.base.buffers import aligned
-from hjax.numerics import lockstep
+from hjax.numerics import lockstep, scalars
 
 T = TypeVar("T")
 _PLAIN = (np.ndarray, np.generic, int, float)
@@ -25,7 +25,7 @@ def library(*trees: Any) -> Any:
             isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)
         ):
             return jnp
-    return np
+    return scalars.xp
 
 
 def constant(tree: T) -> T:
@@ -93,7 +93,7 @@ def _by_member(size: int, batched: Any, predicate: jax.Array) -> tuple[jax.Array
 
 def when(predicate: Any, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` or `otherwise`. Under `vmap`, it is computed only if some member needs it."""
-    if library(predicate) is np:
+    if library(predicate) is not jnp:
         return compute() if predicate else otherwise
 
     def selected() -> T:

@@ -18,7 +18,7 @@ SERIES_ACCURACY = 1e-7  # A simulator is charged for summing a geometric series 
 
 
 def add(a: Any, b: Any) -> Any:
-    if library(a, b) is np:
+    if library(a, b) is not jnp:
         high, low = divmod(int(a[1]) + int(b[1]), 2**32)
         return np.array([(int(a[0]) + int(b[0]) + high) % 2**32, low], np.uint32)
     low = a[1] + b[1]
@@ -27,7 +27,7 @@ def add(a: Any, b: Any) -> Any:
 
 def product(a: Any, b: Any) -> Any:
     """The count a·b of two whole numbers below 2**32."""
-    if library(a, b) is np:
+    if library(a, b) is not jnp:
         return np.array(divmod(int(a) * int(b), 2**32), np.uint32)
     a, b = jnp.asarray(a, jnp.uint32), jnp.asarray(b, jnp.uint32)
     a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF

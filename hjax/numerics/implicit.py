@@ -6,25 +6,30 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from hjax.numerics import linear
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def fixed_point(step: Callable[[Any, jax.Array], jax.Array], inputs: Any, x: jax.Array) -> Any:
     """Returns `x`, with the derivatives of the solution of x = step(inputs, x).
 
     `step` must be a contraction in x. Whatever computed `x` should see `inputs` only through
-    `stop_gradient`.
+    `stop_gradient`. An `x` of NumPy's has no derivatives.
     """
+    return x if isinstance(x, np.ndarray) else _fixed_point(step, inputs, x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _fixed_point(step: Callable[..., jax.Array], inputs: Any, x: jax.Array) -> jax.Array:
     return x
 
 
-@fixed_point.defjvp
+@_fixed_point.defjvp
 def _tangent(step: Callable[..., jax.Array], primals: Any, tangents: Any) -> Any:
     inputs = primals[0]
-    x = fixed_point(step, *primals)  # So that higher derivatives are right too.
+    x = _fixed_point(step, *primals)  # So that higher derivatives are right too.
     _, push = jax.jvp(lambda inputs: step(inputs, x), (inputs,), (tangents[0],))
     _, carry = jax.linearize(lambda x: step(inputs, x), x)
     return x, lax.custom_linear_solve(lambda y: y - carry(y), push, _invert, _invert)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from hjax.numerics import control
@@ -46,7 +47,6 @@ def solve(apply: Map, b: Any, atol: Any, budget: Any, shortcut: Shortcut | None 
     """
     xp = control.library(b)
     shortcut = shortcut or (lambda *args: bicgstab(apply, *args))
-    stride = 4 if xp is np else 1  # In NumPy, looking at the residual costs as much as a term.
     resolution = 4 * xp.finfo(b.dtype).eps
 
     def unfinished(state: _State) -> Any:
@@ -61,13 +61,10 @@ def solve(apply: Map, b: Any, atol: Any, budget: Any, shortcut: Shortcut | None 
         def add_terms(carry: tuple[_State, Any]) -> tuple[_State, Any]:
             state, pace = carry
             x, residual = state.x + state.residual, apply(state.residual)
-            for _ in range(stride - 1):
-                x += residual
-                residual = apply(residual)
             added = state._replace(
-                x=x, residual=residual, size=norm(residual), products=state.products + stride
+                x=x, residual=residual, size=norm(residual), products=state.products + 1
             )
-            return added, pace * _FAST_RATE**stride
+            return added, pace * _FAST_RATE
 
         return control.while_loop(worthwhile, add_terms, (start, start.size))[0]
 
@@ -111,7 +108,7 @@ def bicgstab(apply: Map, b: Any, target: Any, budget: Any) -> tuple[Any, Any]:
 
     def dot(x: Any, y: Any) -> Any:
         # BLAS would start threads, which then spin on the cores that the products need.
-        return np.einsum("i,i", x, y) if xp is np else xp.vdot(x, y, precision="highest")
+        return xp.vdot(x, y, precision="highest") if xp is jnp else np.einsum("i,i", x, y)
 
     def unfinished(carry: tuple[Any, ...]) -> Any:
         _, residual, _, _, products = carry

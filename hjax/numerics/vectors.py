@@ -24,14 +24,15 @@ def _fold(combine: Callable[..., jax.Array], x: jax.Array) -> jax.Array:
 
 def extremes(x: Any) -> tuple[Any, Any]:
     if isinstance(x, np.ndarray):
-        return x.min(), x.max()
+        return (x.min(), x.max()) if x.size > _LONG else (x[x.argmin()], x[x.argmax()])  # Quicker.
     return _fold(jnp.minimum, x).min(), _fold(jnp.maximum, x).max()
 
 
 def norm(x: Any) -> Any:
     """The max norm."""
     if isinstance(x, np.ndarray):
-        return np.maximum(x.max(), -x.min()) if x.size > _LONG else np.abs(x).max()
+        low, high = extremes(x.ravel())
+        return max(abs(high), abs(low))
     return _fold(jnp.maximum, jnp.abs(x)).max()
 
 

@@ -8,10 +8,12 @@ a residual that is a sum of changes in value.
 import math
 
 import numpy as np
+import scipy.sparse
 
-from hjax.models.host import graphs, matrices
-from hjax.models.host.chain import Experience, HostChain
-from hjax.models.host.graphs import Graph
+from hjax.host import graphs
+from hjax.host.chain import Experience, HostChain, Transitions
+from hjax.host.graphs import Graph
+from hjax.models.listing import Matrix
 from hjax.models.mdp import MDP
 from hjax.models.rows import Rows
 from hjax.numerics import linear
@@ -20,46 +22,45 @@ from hjax.operators.series import refined_return
 
 _EPS = np.finfo(float).eps
 _LEAK = 8 * _EPS  # Keeps the linear systems from being singular.
-_FIRST_BUDGET = 1000  # Products.
 _MOST_IMPROVEMENTS = 100
 _NOISE = 64 * _EPS
 
 
 def evaluate(mdp: MDP, policy: np.ndarray) -> np.ndarray:
     """For actions `[S]` or probabilities `[S, A]` that are allowed."""
-    graph = Graph.of(mdp.listing(), mdp.rounding())
+    graph = Graph.of(mdp.listing())
     if policy.ndim == 1:
-        chain = graph.select(np.flatnonzero(graph.listing.actions == policy[graph.listing.states]))
+        chain = graph.select(np.flatnonzero(graph.actions == policy[graph.states]))
     else:
         chain, policy = graph.mixed(policy), policy.argmax(1)
     values = totals(chain)
     if values is not None:
         return values.astype(mdp.dtype)
-    stuck, listing = _is_stuck(chain, _is_live(chain)), chain.listing
+    stuck = _is_stuck(chain, _is_live(chain))
     if not stuck.any():
         raise ValueError(
             "with discount 1, the policy's episodes are so long that the precision of float64 "
             "does not allow their total reward to be found. Take a discount below 1 or a horizon"
         )
-    state = np.argmax(stuck & graphs.recurrent(listing.matrix) & (listing.rewards != 0))
+    state = np.argmax(stuck & graphs.recurrent(chain.matrix) & (chain.rewards != 0))
     verdict = "infinite or undefined: the policy stays in a loop that earns or loses for ever"
     raise mdp.endless(int(state), int(policy[state]), verdict)
 
 
 def _is_live(chain: Graph) -> np.ndarray:
-    return graphs.reaching(chain.listing.matrix, chain.listing.rewards != 0)
+    return graphs.reaching(chain.matrix, chain.rewards != 0)
 
 
 def _is_stuck(chain: Graph, live: np.ndarray) -> np.ndarray:
-    return ~graphs.reaching(chain.listing.matrix, ~live | chain.ends)
+    return ~graphs.reaching(chain.matrix, ~live | chain.ends)
 
 
-def _moves(graph: Graph) -> tuple[matrices.Matrix, np.ndarray]:
+def _moves(graph: Graph) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """The transitions to other states, and each pair's chance of leaving its own."""
-    matrix = graph.listing.matrix
-    moving = matrix.indices != graph.listing.states[entry_rows(matrix)]
+    matrix = graph.matrix
+    moving = matrix.indices != graph.states[entry_rows(matrix)]
     chances = moving * matrix.data.astype(float)
-    moves = matrices.csr(chances, matrix.indices, matrix.indptr, matrix.shape[1])
+    moves = scipy.sparse.csr_array((chances, matrix.indices, matrix.indptr), matrix.shape)
     return moves, moves @ np.ones(matrix.shape[1]) + graph.ending
 
 
@@ -72,8 +73,8 @@ def totals(chain: Graph) -> np.ndarray | None:
     leaving[~live] = np.inf
     jumps.data /= leaving[entry_rows(jumps)]
     one, values, terms = np.float64(1), np.zeros(len(live)), np.diff(jumps.indptr).max()
-    system = HostChain(one, Rows(terms), values, jumps, Experience()).leaking(_LEAK)
-    system.expect_to_spend(_FIRST_BUDGET)
+    moving = Transitions.of(Matrix.of(jumps)), np.arange(len(live)), Experience()
+    system = HostChain(one, Rows(terms), values, *moving).leaking(_LEAK)
 
     # Each round leaves about this share of the error.
     steps = system.solve(1.0 * live, system.rate, 0.1, linear.MAX_PRODUCTS)
@@ -95,21 +96,21 @@ def improved(graph: Graph, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray] |
     A state changes its action only for a gain beyond its own rounding. So no value is swamped by
     a far larger one, and no loop is entered whose cost is too small to see.
     """
-    listing, starts = graph.listing, graph.listing.starts()[:-1]
+    starts = graph.starts()[:-1]
     elsewhere, leaving = _moves(graph)
     for _ in range(_MOST_IMPROVEMENTS):
         values = totals(graph.select(pairs))
         if values is None:
             break
         sizes = (
-            abs(listing.rewards) + elsewhere @ abs(values) + leaving * abs(values[listing.states])
+            abs(graph.rewards) + elsewhere @ abs(values) + leaving * abs(values[graph.states])
         )
         gains = graph.advantages(values) - _NOISE * sizes
         gains[pairs] = 0
         best = np.maximum.reduceat(gains, starts)
-        better = np.flatnonzero((gains > 0) & (gains == best[listing.states]))
+        better = np.flatnonzero((gains > 0) & (gains == best[graph.states]))
         if not len(better):
             return values, pairs
         pairs = pairs.copy()
-        pairs[listing.states[better]] = better
+        pairs[graph.states[better]] = better
     return None

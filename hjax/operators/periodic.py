@@ -6,7 +6,7 @@ import jax
 
 from hjax.engines.batching import Batched
 from hjax.models.chain import Chain, periodic_chain
-from hjax.models.dispatch import dispatch
+from hjax.host.dispatch import dispatch
 from hjax.models.kernel import Kernel
 from hjax.models.mdp import MDP, discounted_argument
 from hjax.numerics import control
@@ -42,10 +42,10 @@ def _equation(inputs: Any, x: jax.Array) -> jax.Array:
     return _chain(inputs[0].kernel(), inputs[1]).bellman(x)
 
 
-def _evaluate_periodic(mdp: MDP, policies: Any, host: bool = False) -> Outcome:
+def _evaluate_periodic(mdp: MDP, policies: Any) -> Outcome:
     inputs = mdp, policies
     mdp, policies = control.constant(inputs)
-    kernel = mdp.own_kernel(host)
+    kernel = mdp.own_kernel()
     xp = kernel.xp
 
     def faults(policy: Any) -> tuple[Any, Any, Any]:
@@ -56,5 +56,5 @@ def _evaluate_periodic(mdp: MDP, policies: Any, host: bool = False) -> Outcome:
     valid = valid.all() & kernel.contracts()
     zeros, terms = xp.zeros(mdp.num_states, mdp.dtype), len(policies) * (kernel.rows.terms + 2)
     x, finished = refined_return(_chain(kernel, policies), zeros, valid.astype(mdp.dtype), terms)
-    x = x if host else fixed_point(_equation, inputs, x)
+    x = fixed_point(_equation, inputs, x)
     return Outcome(xp.where(valid & finished, x, xp.nan), allowed, decided, finished | ~valid)

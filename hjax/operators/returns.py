@@ -10,7 +10,7 @@ import numpy as np
 from hjax.base import checks
 from hjax.engines.batching import Batched, batched, map_members
 from hjax.models.chain import Chain
-from hjax.models.dispatch import dispatch
+from hjax.host.dispatch import dispatch
 from hjax.models.mdp import MDP, model_argument, values_argument
 from hjax.numerics import control, counts
 from hjax.numerics.implicit import fixed_point
@@ -106,17 +106,18 @@ def _m_return(mdp: MDP, policy: jax.Array, v: jax.Array, m: jax.Array) -> Outcom
     return outcome(followed, followed.chain.sweeps(v, m), m >= 1)
 
 
-def _lambda_return(mdp: MDP, policy: Any, v: Any, lam: Any, host: bool = False) -> Outcome:
+def _lambda_return(mdp: MDP, policy: Any, v: Any, lam: Any) -> Outcome:
     inputs = mdp, policy, v, lam
     mdp, policy, v, lam = control.constant(inputs)
-    kernel = mdp.own_kernel(host)
+    kernel = mdp.own_kernel()
     followed, valid = policy_chain(kernel, policy), (lam >= 0) & (lam <= 1)
     chain, endless, xp = followed.chain, mdp.discount * lam >= 1, kernel.xp
-    if host and endless and followed.valid:
+    if mdp.on_host and endless and followed.valid:
         from hjax.operators import episodes
 
         return outcome(followed, episodes.evaluate(mdp, followed.policy))
-    if mdp.undiscounted and not host:
+    by_sweeps = mdp.undiscounted and not mdp.on_host
+    if by_sweeps:
         live = _live(chain)
         stuck = endless & ~chain.reaching(~live | kernel.rows.ends(chain.expect(0 * v + 1)))
         chain, valid = chain.leaking(8 * np.finfo(v.dtype).eps), valid & ~stuck.any()
@@ -125,11 +126,11 @@ def _lambda_return(mdp: MDP, policy: Any, v: Any, lam: Any, host: bool = False) 
         valid &= ~endless
     lam = xp.where(valid & followed.valid, lam, 0).astype(v.dtype)
     x, finished = refined_return(chain, v, lam, kernel.rows.terms)
-    if mdp.undiscounted and not host:
+    if by_sweeps:
         total = endless & (lam == 1)
         x = control.when(total, lambda: _without_leak(chain, x, live & total), x)
         x, finished = xp.where(finished, x, xp.nan), finished | endless
-    return outcome(followed, x if host else fixed_point(_equation, inputs, x), valid, finished)
+    return outcome(followed, fixed_point(_equation, inputs, x), valid, finished)
 
 
 def _live(chain: Chain) -> Any:
@@ -177,6 +178,6 @@ def _shifted_lambda_return(mdp: MDP, policy: jax.Array, v: jax.Array, lam: jax.A
     return found._replace(values=(1 - lam) * v + lam * found.values)
 
 
-def _evaluate(mdp: MDP, policy: Any, host: bool = False) -> Outcome:
-    xp = np if host else jnp
-    return _lambda_return(mdp, policy, xp.zeros(mdp.num_states, mdp.dtype), xp.ones(()), host)
+def _evaluate(mdp: MDP, policy: Any) -> Outcome:
+    xp = control.library(mdp.discount)
+    return _lambda_return(mdp, policy, xp.zeros(mdp.num_states, mdp.dtype), xp.ones(()))

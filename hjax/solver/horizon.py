@@ -9,7 +9,7 @@ from hjax.base import checks
 from hjax.base.pytrees import pytree, static
 from hjax.engines import devices
 from hjax.engines.batching import Batched
-from hjax.models.dispatch import dispatch
+from hjax.host.dispatch import dispatch
 from hjax.models.kernel import Kernel
 from hjax.models.mdp import MDP, model_argument, values_argument
 from hjax.numerics import control
@@ -65,8 +65,8 @@ class _Time:
     steps: int = static()
 
 
-def _horizon(mdp: MDP, last: Any, time: _Time, host: bool = False) -> HorizonSolution:
-    kernel = mdp.own_kernel(host)
+def _horizon(mdp: MDP, last: Any, time: _Time) -> HorizonSolution:
+    kernel = mdp.own_kernel()
     xp = kernel.xp
     policy, values = control.backwards(kernel.greedy, kernel.no_policy(), last, time.steps)
     sizes = control.constant(xp.maximum(values.max(1), -values.min(1)))

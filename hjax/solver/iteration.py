@@ -7,12 +7,14 @@ how long to evaluate. The kernel brings the array library.
 import abc
 import contextlib
 import contextvars
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 
 from hjax.engines.loops import Loop, chosen
+from hjax.host import backend
 from hjax.models.kernel import Kernel
 from hjax.numerics import control
 from hjax.operators import Lookahead, search
@@ -79,7 +81,7 @@ def iteration(
     slots: int = 0,
 ) -> Loop:
     """The loop from `v0`, whose result is its last `State`."""
-    kernel, xp = criterion.kernel, criterion.xp
+    kernel, xp, began = criterion.kernel, criterion.xp, time.monotonic()
 
     def limited(progress: Progress) -> Progress:
         return progress.judged((progress.iterations >= max_iterations, Status.MAX_ITERATIONS))
@@ -89,11 +91,14 @@ def iteration(
         proof = criterion.certify(ahead, state)
         progress = state.progress.after(proof.error, state.strategy.queries(kernel))
         progress = criterion.judge(limited(progress), proof)
-        if xp is np and (watcher := _watcher.get()):
-            watcher(int(progress.iterations), float(proof.bound))
-        # Under vmap, a member that has finished must not hold the others to its deep searches.
         own = state.strategy
-        own = own if xp is np else chosen(control.if_batched(progress.running), own, strategy)
+        if xp is jnp:
+            # Under vmap, a member that has finished must not hold the others to its deep searches.
+            own = chosen(control.if_batched(progress.running), own, strategy)
+        else:
+            backend.advise_if_long(began)
+            if watcher := _watcher.get():
+                watcher(int(progress.iterations), float(proof.bound))
         state = state._replace(policy=ahead.policy, proof=proof, strategy=own, progress=progress)
         v, finished, learned = control.when(
             progress.running,

@@ -9,7 +9,7 @@ from hjax.base import checks
 from hjax.engines.batching import batched
 from hjax.engines.loops import Loop
 from hjax.models.chain import Chain
-from hjax.models.dispatch import dispatch
+from hjax.host.dispatch import dispatch
 from hjax.models.kernel import Choice, Kernel
 from hjax.models.mdp import MDP, discounted_argument
 from hjax.models.rows import RewardError
@@ -17,7 +17,7 @@ from hjax.numerics import control
 from hjax.numerics.implicit import fixed_point
 from hjax.numerics.vectors import norm
 from hjax.solver import driver
-from hjax.solver.criteria.discounted import Discounted
+from hjax.solver.discounted import Discounted
 from hjax.solver.iteration import State, iteration
 from hjax.solver.solution import SoftSolution
 from hjax.solver.strategies import Adaptive
@@ -96,10 +96,10 @@ class _SoftKernel(Kernel):
         return self.hard.pairs()
 
 
-def _soft(mdp: MDP, temperature: Any, tol: Any, host: bool = False) -> Loop:
+def _soft(mdp: MDP, temperature: Any, tol: Any) -> Loop:
     inputs = mdp, temperature.astype(mdp.dtype)
     mdp, temperature, tol = control.constant((*inputs, tol))
-    hard = mdp.own_kernel(host)
+    hard = mdp.own_kernel()
     kernel = _SoftKernel(hard, temperature)
     xp, criterion = kernel.xp, Discounted(kernel, tol)
     valid = hard.contracts() & (temperature > 0) & (temperature < np.inf)
@@ -108,7 +108,7 @@ def _soft(mdp: MDP, temperature: Any, tol: Any, host: bool = False) -> Loop:
     def solution(end: State) -> SoftSolution:
         found = criterion.solution(end)
         values, probabilities = found.values, end.policy + 0 * found.values[:, None]
-        if not host:
+        if not mdp.on_host:
             values = fixed_point(lambda *x: _step(*x)[1], inputs, values)
             # The loop's probabilities come from values near 0, which round less than these do.
             slopes = _step(inputs, values)[0]

@@ -11,18 +11,18 @@ from hjax.base import checks
 from hjax.base.pytrees import pytree, replace, static
 from hjax.engines.batching import Batched
 from hjax.engines.loops import Loop
-from hjax.models.dispatch import USUAL_ITERATIONS, dispatch
+from hjax.host.dispatch import USUAL_ITERATIONS, dispatch
 from hjax.models.kernel import Kernel
 from hjax.models.mdp import MDP, model_argument, require_discounted, values_argument
 from hjax.numerics import control
 from hjax.operators import meter
 from hjax.operators.returns import as_policy_values
 from hjax.solver import driver
-from hjax.solver.criteria.discounted import Discounted
-from hjax.solver.criteria.total import Total
+from hjax.solver.discounted import Discounted
+from hjax.solver.undiscounted.total import Total
 from hjax.solver.iteration import Criterion, State, iteration
 from hjax.solver.solution import Solution, Status, fell_short
-from hjax.solver.strategies import Adaptive, Fixed, Proposing, Strategy
+from hjax.solver.strategies import Fixed, Proposing, Strategy, default_strategy
 from hjax.theory import endings
 from hjax.theory.scale import DEFAULT_TOL
 
@@ -57,7 +57,7 @@ def solve(
         max_iterations: A million by default. With 0, `v0` itself is returned with its bound.
         trace: A number of slots, at least 2, in which to record the error bound against queries.
         block_size: Members to hand to a device at a time. It never changes the results on a CPU.
-        engine: "host" computes with NumPy and SciPy, and compiles nothing. "compiled" is JAX.
+        engine: "host" computes on the CPU, and compiles nothing. "compiled" is JAX.
             "auto" takes the host for concrete models, unless the work would repay compiling.
     """
     model_argument(mdp)
@@ -117,7 +117,7 @@ class _Request(NamedTuple):
 
     def strategy(self, kernel: Kernel) -> Strategy:
         if self.algorithm is None:
-            return Adaptive.start(kernel)
+            return default_strategy(kernel)
         if isinstance(self.algorithm, Multistep):
             return Fixed(self.algorithm)
         return Proposing.start(kernel, self.algorithm, self.v0)
@@ -129,12 +129,12 @@ class _Request(NamedTuple):
         return iteration(criterion, strategy, v0, valid, self.max_iterations, self.mode.slots)
 
 
-def _solve(mdp: MDP, host: bool = False, **arguments: Any) -> Any:
+def _solve(mdp: MDP, **arguments: Any) -> Any:
     request = _Request(**control.constant(arguments))
-    if host:
+    if mdp.on_host:
         total = mdp.discount == 1
         return (
-            _total_by_graph(mdp, request) if total else _discounted(mdp.own_kernel(host), request)
+            _total_by_graph(mdp, request) if total else _discounted(mdp.own_kernel(), request)
         )
 
     def differentiable(solution: Solution) -> Solution:
@@ -169,7 +169,7 @@ def _total(kernel: Kernel, request: _Request) -> Loop:
 
 
 def _total_by_graph(mdp: MDP, request: _Request) -> Solution:
-    from hjax.solver import total_by_graph
+    from hjax.solver.undiscounted import total_by_graph
 
     def solve_plain(criterion: Total, v0: Any) -> Solution:
         kernel = criterion.kernel

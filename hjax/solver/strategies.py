@@ -6,6 +6,7 @@ starts, and it returns itself, updated, for the next iteration.
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from hjax.algorithms.algorithm import Algorithm, Chance
@@ -20,9 +21,8 @@ from hjax.solver.step import unseeded_key
 
 _FIRST_BUDGET = 8
 _LEAST_BUDGET = 3
+_DEEPEST = 32
 _FORCING = 0.02  # An evaluation aims at this share of the residual, or less if that falls fast.
-# An action that is worse than the best by twice the error bound is never optimal (Puterman, §6.7).
-_HOPELESS = 2.01
 _CAUTIOUS_AFTER = 256  # Iterations without progress.
 
 
@@ -30,7 +30,7 @@ class Situation(NamedTuple):
     residual: Any  # As in `Certificate`.
     enough: Any  # A residual below which an evaluation need not go.
     idle: Any  # As in `Progress`.
-    bound: Any  # On the error of the values, once they are shifted.
+    bonus: Any  # What the criterion has added to every reward.
     most: int = linear.MAX_PRODUCTS  # The products that an evaluation may use.
 
 
@@ -142,7 +142,6 @@ class Adaptive(NamedTuple):
         self, kernel: Kernel, chain: Chain, v: Any, ahead: Lookahead, now: Situation
     ) -> tuple[Any, Any, "Adaptive"]:
         xp = kernel.xp
-        kernel.rule_out(_HOPELESS * now.bound)
         settled, changing = now.residual <= 2 * self.left, now.residual > 2 * self.left
         rate, cautious = now.residual / self.before, now.idle >= _CAUTIOUS_AFTER
         wasted = changing & (self.left > _FORCING * self.before)
@@ -156,10 +155,53 @@ class Adaptive(NamedTuple):
             xp.where(cautious, now.most, budget),
         )
         deepen = (rate > 0.5) & (changing | (self.used == 0))
-        least, most = kernel.depths()
-        h = xp.maximum(xp.minimum(xp.where(deepen, 4 * self.h, self.h), most), least)
+        h = xp.minimum(xp.where(deepen, 4 * self.h, self.h), max(_DEEPEST, kernel.depth))
         learned = Adaptive(h, budget, solved.products, solved.residual, now.residual)
         return ahead.children + solved.x, xp.bool_(True), learned
 
 
-Strategy = Fixed | Proposing | Adaptive
+class InPlace(NamedTuple):
+    """`Adaptive` for the host, where a linear solve is cheap beside the rest of an iteration.
+
+    Every policy is evaluated well. If the residual still falls slowly, news has far to travel, and
+    sweeps in place carry it.
+    """
+
+    sweeps: int = 0
+    used: int = 0
+    before: float = np.inf
+
+    @property
+    def h(self) -> int:
+        return 1
+
+    @staticmethod
+    def skips_myopic_policy(kernel: Kernel) -> bool:
+        return kernel.relaxes
+
+    def shallow(self) -> "InPlace":
+        return InPlace()
+
+    def queries(self, kernel: Kernel) -> Any:
+        return kernel.queries(1 + self.sweeps, self.used)
+
+    def evaluate(
+        self, kernel: Kernel, chain: Chain, v: Any, ahead: Lookahead, now: Situation
+    ) -> tuple[Any, Any, "InPlace"]:
+        cautious, rate = now.idle >= _CAUTIOUS_AFTER, now.residual / self.before
+        aim = 0 if cautious else min(T["forcing"], rate**2 or 1) * now.residual
+        budget = now.most if cautious else T["budget"] if rate else T["first"]
+        solved = chain.solve(ahead.root - ahead.children, chain.rate, max(aim, now.enough), budget)
+        values, sweeps = ahead.children + solved.x, 0
+        if kernel.relaxes and rate > T["slow"] and not cautious:
+            sweeps = min(max(T["least"], 2 * self.sweeps), T["most"])
+            values = kernel.relaxed(values, now.bonus, sweeps)
+        return values, np.True_, InPlace(sweeps, int(solved.products), now.residual)
+
+
+T = dict(forcing=0.05, budget=400, first=8, slow=0.25, least=4, most=16)
+Strategy = Fixed | Proposing | Adaptive | InPlace
+
+
+def default_strategy(kernel: Kernel) -> Strategy:
+    return Adaptive.start(kernel) if kernel.xp is jnp else InPlace()

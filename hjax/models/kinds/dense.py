@@ -1,7 +1,7 @@
 """Models that store every transition probability."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from hjax.base.pytrees import pytree
 from hjax.models.chain import Chain
 from hjax.models.kernel import Kernel, TableKernel, chosen, drawn_index, mixed_rewards
-from hjax.models.mdp import MDP
+from hjax.models.listing import Listing, Matrix
+from hjax.models.kinds.stored import StoredMDP
 from hjax.models.rows import Rows
 from hjax.numerics import linear
 from hjax.numerics.control import when
 
-if TYPE_CHECKING:
-    from hjax.models.host.listing import Listing
 
 
 # A GPU would otherwise multiply float32 at a lower precision than the certificate allows for.
@@ -23,7 +22,7 @@ _EXACT = jax.lax.Precision.HIGHEST
 
 
 @pytree
-class DenseMDP(MDP):
+class DenseMDP(StoredMDP):
     """Made by `from_arrays`.
 
     Attributes:
@@ -35,23 +34,11 @@ class DenseMDP(MDP):
     rewards: jax.Array
     rows: Rows
 
-    @property
-    def num_states(self) -> int:
-        return self.rewards.shape[-2]
-
-    @property
-    def num_actions(self) -> int:
-        return self.rewards.shape[-1]
-
     def kernel(self) -> Kernel:
         return _DenseKernel(self)
 
-    def listing(self) -> "Listing":
-        from hjax.models.host.listing import Listing
-
-        own: Any = self
-        rows = own.probabilities.reshape(-1, self.num_states)
-        return Listing(own.rewards.shape, own.rewards.ravel(), rows)
+    def listing_of_leaves(self: Any) -> Listing:
+        return Listing.of_table(self.rewards, Matrix.of(self.probabilities), self.rows)
 
 
 class _DenseKernel(TableKernel):

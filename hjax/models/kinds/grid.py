@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,11 @@ from hjax.base.pytrees import pytree
 from hjax.engines import devices
 from hjax.models.chain import Chain, DeterministicChain
 from hjax.models.kernel import Choice, Kernel, TableKernel, first_best
+from hjax.models.listing import Listing, Matrix
 from hjax.models.mdp import MDP, broadcast_batch, checked_discount, placed
 from hjax.models.rows import Rows
 from hjax.numerics import lockstep
 
-if TYPE_CHECKING:
-    from hjax.models.host.listing import Listing
 
 ACTIONS = UP, DOWN, RIGHT, LEFT, STAY = range(5)
 ACTION_NAMES = ("up", "down", "right", "left", "stay")
@@ -79,17 +78,14 @@ class GridMDP(MDP):
     def rounding(self) -> Rows:
         return Rows(terms=0).like(self.discount)
 
-    def listing(self) -> "Listing":
-        from hjax.models.kinds import grid_on_host
-
-        return grid_on_host.listing(np.asarray(self.rewards))
-
-    def host_kernel(self) -> Kernel:
-        from hjax.models.kinds.grid_on_host import HostGridKernel
-
-        return HostGridKernel(
-            np.asarray(self.rewards), self.discount, self.rounding(), _depth(self)
-        )
+    def listing(self) -> Listing:
+        rewards = np.asarray(self.rewards)
+        cells = np.arange(rewards.size, dtype=np.int32).reshape(rewards.shape)
+        around = np.pad(cells, 1, mode="edge")
+        moves = around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, 2:], around[1:-1, :-2], cells
+        arrivals = Matrix.of_table(cells, np.ones((cells.size, 1), rewards.dtype), cells.size)
+        table = rewards.reshape(-1, 1).repeat(len(moves), 1)
+        return Listing.of_table(table, arrivals, Rows(terms=0), row=np.stack(moves, -1))
 
     def host_handicap(self) -> float:
         return 12 * self.num_states

@@ -1,6 +1,6 @@
 """Models whose states differ widely in their actions, or whose rows differ widely in length."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,15 @@ from hjax.models.chain import Chain
 from hjax.models.kernel import Choice, Kernel, drawn_index, drawn_rank
 from hjax.models.kinds.banded import banded_shortcut
 from hjax.models.kinds.sparse import expected
-from hjax.models.mdp import MDP
+from hjax.models.listing import Listing, Matrix
+from hjax.models.kinds.stored import StoredMDP
 from hjax.models.rows import Rows
 from hjax.numerics.vectors import take
 
-if TYPE_CHECKING:
-    from hjax.models.host.listing import Listing
 
 
 @pytree
-class RaggedMDP(MDP):
+class RaggedMDP(StoredMDP):
     """L state-action pairs, and U rows of K successors. Longer rows go on in M chunks.
 
     Attributes:
@@ -31,6 +30,7 @@ class RaggedMDP(MDP):
         successors: `[..., U, K]`, like `probabilities`.
         owners: `[..., M]`, the row that each chunk continues.
         chunk_successors: `[..., M, C]`, like `chunk_probabilities`.
+        slight_ending: `[..., U]`, as in `Listing`.
         sizes: (S, A).
     """
 
@@ -44,6 +44,7 @@ class RaggedMDP(MDP):
     chunk_successors: jax.Array
     chunk_probabilities: jax.Array
     rows: Rows
+    slight_ending: jax.Array | None
     sizes: tuple[int, int] = static()
 
     @property
@@ -57,25 +58,28 @@ class RaggedMDP(MDP):
     def kernel(self) -> Kernel:
         return _RaggedKernel(self)
 
-    def rounding(self) -> Rows:
-        """The host adds a row's chunks one entry after another."""
-        own: Any = jax.tree.map(np.asarray, self)
-        chunks = np.bincount(own.owners[own.chunk_probabilities.any(-1)]).max(initial=0)
-        more = int(chunks) * own.chunk_probabilities.shape[-1]
-        return own.rows._replace(terms=own.rows.terms + more)
-
-    def listing(self) -> "Listing":
-        from hjax.models.host import matrices
-        from hjax.models.host.listing import Listing
-
-        own: Any = self
-        tables = [(own.successors, own.probabilities)]
-        if own.chunk_probabilities.any():
-            tables.append((own.chunk_successors, own.chunk_probabilities))
-        matrix, *chunks = (matrices.from_table(*x, self.num_states) for x in tables)
-        if chunks:
-            matrix = matrices.with_more(matrix, chunks[0], own.owners)
-        return Listing(self.sizes, own.rewards, matrix, own.row, own.states, own.actions)
+    def listing_of_leaves(self: Any) -> Listing:
+        heads, pairs = len(self.successors), np.flatnonzero(self.actions >= 0)
+        if not (0 <= self.owners.min(initial=0) <= self.owners.max(initial=0) < heads):
+            raise ValueError("the model's arrays are damaged: a chunk continues no row")
+        if self.actions.max(initial=0) >= self.num_actions:
+            raise ValueError("the model's arrays are damaged: an action is out of range")
+        matrix = Matrix.of_table(self.successors, self.probabilities, self.num_states)
+        if self.chunk_probabilities.any():
+            owners = [
+                np.arange(heads).repeat(self.successors.shape[1]),
+                self.owners.repeat(self.chunk_successors.shape[1]),
+            ]
+            row, chances = np.concatenate(owners), np.append(matrix.chances, self.chunk_probabilities)
+            order = np.flatnonzero(chances)[np.argsort(row[chances != 0], kind="stable")]
+            columns = np.append(self.successors, self.chunk_successors)[order]
+            offsets = row[order].searchsorted(np.arange(heads + 1))
+            matrix = Matrix(offsets, columns, chances[order], self.num_states)
+        starts = self.states[pairs].searchsorted(np.arange(self.num_states + 1))
+        padded = pairs if len(pairs) < heads else None
+        row = padded if self.row is None else self.row[pairs]
+        own = self.actions[pairs], self.rewards[pairs], matrix, self.rows, row, self.slight_ending
+        return Listing(self.sizes, starts, *own)
 
 
 class _RaggedKernel(Kernel):

@@ -1,7 +1,7 @@
 """One model whose transitions are divided by state among devices."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,10 @@ from jax.sharding import Mesh, PartitionSpec
 from hjax.base.pytrees import pytree, replace, static
 from hjax.models.chain import Chain
 from hjax.models.kernel import Choice, Kernel
+from hjax.models.listing import Listing, Matrix
 from hjax.models.mdp import MDP
 from hjax.models.rows import Rows
 
-if TYPE_CHECKING:
-    from hjax.models.host.listing import Listing
 
 
 AXIS = "states"
@@ -54,24 +53,31 @@ class ShardedMDP(MDP):
     def kernel(self) -> Kernel:
         return _ShardedKernel(self)
 
-    def listing(self) -> "Listing":
-        import scipy.sparse
+    def listing(self) -> Listing:
+        pieces = jax.tree.map(np.asarray, self.pieces)
+        members = (jax.tree.map(lambda leaf: leaf[i], pieces) for i in range(self.mesh.size))  # noqa: B023
+        parts = [member.listing() for member in members]
+        matrices = [part.matrix for part in parts]
+        tops = np.cumsum([0] + [matrix.height for matrix in matrices])
 
-        from hjax.models.host import matrices
-        from hjax.models.host.listing import Listing
+        def joined(arrays: list[Any]) -> Any:
+            return None if arrays[0] is None else np.concatenate(arrays)
 
-        size, parts = self.pieces.num_states, []
-        for index in range(self.mesh.size):
-            part = jax.tree.map(lambda leaf: leaf[index], self.pieces).listing().plain()  # noqa: B023
-            part = part._replace(states=part.states + index * size)
-            part = part.select(np.flatnonzero(part.states < self.states)).plain()
-            rows = part.matrix
-            rows = matrices.csr(rows.data, rows.indices, rows.indptr, self.states)
-            parts.append((part.rewards, part.states, part.actions, rows))
-        *columns, blocks = zip(*parts, strict=True)
-        rewards, states, actions = map(np.concatenate, columns)
-        matrix = scipy.sparse.vstack(blocks, "csr")
-        return Listing((self.states, self.num_actions), rewards, matrix, None, states, actions)
+        offsets = np.append(0, joined([matrix.lengths() for matrix in matrices])).cumsum()
+        entries = (joined([matrix[field] for matrix in matrices]) for field in (1, 2))
+        starts = np.append(0, joined([np.diff(part.starts) for part in parts])).cumsum()
+        row = joined([x.row_of(np.arange(len(x.actions))) + top for x, top in zip(parts, tops, strict=False)])
+        real = slice(starts[self.states])  # The pairs of padding come last.
+        return Listing(
+            (self.states, self.num_actions),
+            starts[: self.states + 1],
+            joined([part.actions for part in parts])[real],
+            joined([part.rewards for part in parts])[real],
+            Matrix(offsets, next(entries), next(entries), self.states),
+            self.rows,
+            row[real],
+            joined([part.slight_ending for part in parts]),
+        )
 
     def host_handicap(self) -> float:
         return np.inf

@@ -1,7 +1,7 @@
 """Models that list the same number of successors for every state and action."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,58 +13,39 @@ from hjax.engines import devices
 from hjax.models.chain import Chain, DeterministicChain
 from hjax.models.kernel import Kernel, TableKernel, chosen
 from hjax.models.kinds.banded import banded_shortcut
-from hjax.models.mdp import MDP
+from hjax.models.listing import Listing, Matrix
+from hjax.models.kinds.stored import StoredMDP
 from hjax.models.rows import Rows
 from hjax.numerics.vectors import take
 
-if TYPE_CHECKING:
-    from hjax.models.host.listing import Listing
 
 
 _MOST_UNROLLED = 48
 
 
 @pytree
-class SparseMDP(MDP):
+class SparseMDP(StoredMDP):
     """Made by `from_successors`.
 
     Attributes:
         successors: `[..., S, A, K]`.
         probabilities: `[..., S, A, K]`. What a row lacks of 1 is the chance that the episode ends.
         rewards: `[..., S, A]`, −inf where an action is not allowed.
+        slight_ending: `[..., S, A]`, as in `Listing`.
     """
 
     successors: jax.Array
     probabilities: jax.Array
     rewards: jax.Array
     rows: Rows
-
-    @property
-    def num_states(self) -> int:
-        return self.rewards.shape[-2]
-
-    @property
-    def num_actions(self) -> int:
-        return self.rewards.shape[-1]
+    slight_ending: jax.Array | None
 
     def kernel(self) -> Kernel:
         return _SparseKernel(self)
 
-    def listing(self) -> "Listing":
-        from hjax.models.host import matrices
-        from hjax.models.host.listing import Listing
-
-        own: Any = self
-        matrix = matrices.from_table(own.successors, own.probabilities, self.num_states)
-        return Listing(own.rewards.shape, own.rewards.ravel(), matrix)
-
-
-def with_reward_error(mdp: Any, error: Any) -> MDP:
-    """A model that stores its `Rows`, after its rewards were averaged over transitions."""
-    rows = mdp.rows._replace(
-        reward_error=lax.stop_gradient(error) if checks.is_traced(error) else error
-    )
-    return replace(mdp, rows=jax.device_put(rows.like(mdp.discount)))
+    def listing_of_leaves(self: Any) -> Listing:
+        matrix = Matrix.of_table(self.successors, self.probabilities, self.num_states)
+        return Listing.of_table(self.rewards, matrix, self.rows, slight_ending=self.slight_ending)
 
 
 def expected(successors: jax.Array, probabilities: jax.Array, v: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,11 @@ from hjax.engines import devices
 from hjax.engines.snapshots import Snapshot
 from hjax.models.chain import Chain
 from hjax.models.kernel import Choice, Kernel, best_actions, mixed_rewards, near_best_actions
+from hjax.models.listing import Listing, Matrix
 from hjax.models.mdp import MDP
 from hjax.models.rows import RewardError, Rows, mean_rewards, normalised
 from hjax.numerics.vectors import take
 
-if TYPE_CHECKING:
-    from hjax.models.host.listing import Listing
 
 
 Space = int | tuple[int, ...]  # The numbers below an int, or the vectors below a tuple.
@@ -180,13 +179,10 @@ class FunctionMDP(MDP):
     def kernel(self) -> Kernel:
         return _FunctionKernel(self)
 
-    def listing(self) -> "Listing":
-        from hjax.models.host import matrices
-        from hjax.models.host.listing import Listing
-
-        successors, probabilities, rewards = map(np.asarray, _tables(self))
-        matrix = matrices.from_table(successors, probabilities, self.num_states)
-        return Listing(rewards.shape, rewards.ravel(), matrix)
+    def listing(self) -> Listing:
+        successors, probabilities, rewards, ending = map(np.asarray, _tables(self))
+        matrix = Matrix.of_table(successors, probabilities, self.num_states)
+        return Listing.of_table(rewards, matrix, self.rows, slight_ending=ending)
 
     def host_handicap(self) -> float:
         return math.inf  # The host would need all transitions in memory.
@@ -253,4 +249,4 @@ class _FunctionKernel(Kernel):
 
 @jax.jit
 def _tables(mdp: FunctionMDP) -> Any:
-    return _FunctionKernel(mdp).each_state(lambda rows: rows[:3])
+    return _FunctionKernel(mdp).each_state(lambda rows: (*rows[:3], rows.rounding.ending))

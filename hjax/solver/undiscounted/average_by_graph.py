@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hjax.models.host import graphs
-from hjax.models.host.graphs import Components, Graph
+from hjax.host import graphs
+from hjax.host.graphs import Components, Graph
 from hjax.models.mdp import MDP
 from hjax.models.rows import RewardError, Rows
 from hjax.operators import episodes
-from hjax.solver.criteria.average import is_useful
-from hjax.solver.loops_on_graph import gains
+from hjax.solver.undiscounted.gain import is_useful
+from hjax.solver.undiscounted.components import gains
 from hjax.solver.solution import AverageSolution, Status
-from hjax.solver.total_by_graph import ending_total, total
+from hjax.solver.undiscounted.total_by_graph import ending_total, total
 
 
 class _Inside(NamedTuple):
@@ -32,20 +32,19 @@ class _Inside(NamedTuple):
 
 
 def solve(mdp: MDP, tol: Any) -> AverageSolution:
-    rows = mdp.rounding()
-    graph = Graph.of(mdp.listing(), rows)
-    listing, loops, dtype = graph.listing, graph.components(), graph.listing.rewards.dtype
+    graph, rows = Graph.of(mdp.listing()), mdp.rounding()
+    loops, dtype = graph.components(), graph.rewards.dtype
     # With one place to end up in, all states have its gain.
     places = loops.label.max() + 1 + graph.ends.any()
     inside = _inside(graph, loops, rows, tol if places == 1 else dtype.type(0))
     rows = rows._replace(reward_error=RewardError())
     bound, status, iterations = inside.bound, inside.status, inside.iterations
     outcomes = np.unique(np.append(inside.gains, np.zeros(int(graph.ends.any()), dtype)))
-    gain, keeping = np.full(listing.sizes[0], outcomes[0]), np.ones(len(graph.ending), bool)
+    gain, keeping = np.full(graph.size, outcomes[0]), np.ones(len(graph.ending), bool)
     if len(outcomes) == 1:
         bias, pairs = _best_bias(graph, loops, rows, inside, gain, keeping)
     else:
-        part = graph.paying(0 * listing.rewards).collapsed(loops, inside.gains)
+        part = graph.paying(0 * graph.rewards).collapsed(loops, inside.gains)
         outer = ending_total(part.graph, rows, None)
         gain = outer.values[part.number].clip(outcomes[0], outcomes[-1])
         error = min(outer.error_bound, outcomes[-1] - outcomes[0])
@@ -64,13 +63,13 @@ def solve(mdp: MDP, tol: Any) -> AverageSolution:
             keeping[safe] = True
             bias, pairs = _best_bias(graph, loops, rows, inside, gain, keeping)
     if status in (Status.CONVERGED, Status.PRECISION_LIMIT):
-        best_rewards = np.maximum.reduceat(listing.rewards, listing.starts()[:-1])
+        best_rewards = np.maximum.reduceat(graph.rewards, graph.starts()[:-1])
         met = is_useful(gain, bound, best_rewards) if tol is None else bound <= tol
         status = Status.CONVERGED if met else Status.PRECISION_LIMIT
     return AverageSolution(
         gain,
         bias.astype(dtype),
-        listing.actions[pairs].astype(np.int32),
+        graph.actions[pairs].astype(np.int32),
         np.asarray(bound, dtype),
         np.int32(status),
         np.int32(iterations),
@@ -78,7 +77,7 @@ def solve(mdp: MDP, tol: Any) -> AverageSolution:
 
 
 def _inside(graph: Graph, loops: Components, rows: Rows, tol: Any) -> _Inside:
-    member, count, dtype = loops.label >= 0, loops.label.max() + 1, graph.listing.rewards.dtype
+    member, count, dtype = loops.label >= 0, loops.label.max() + 1, graph.rewards.dtype
     own_gains, bias = np.zeros(count, dtype), np.zeros(len(member))
     pairs = np.full(len(member), -1)
     if not count:
@@ -121,21 +120,19 @@ def _best_bias(
     Counted from the bias inside the components, no step there gains, and the best steps are free
     where staying is best. What is left to earn is then a total reward.
     """
-    listing = graph.listing
     own_gains = np.append(inside.gains, np.nan)[loops.label]
-    rewards = graph.advantages(inside.bias) - gain[listing.states]
+    rewards = graph.advantages(inside.bias) - gain[graph.states]
     free = loops.inside & (rewards >= -inside.bound)
     staying = inside.pairs[own_gains >= gain - inside.bound]
-    if len(staying):  # The others may have had their costs cut.
-        free[staying[graphs.recurrent(listing.matrix[inside.pairs])[listing.states[staying]]]] = (
-            True
-        )
+    if len(staying):  # The pairs that are taken only on the way may have had their costs cut.
+        recurrent = graphs.recurrent(graph.matrix[inside.pairs])
+        free[staying[recurrent[graph.states[staying]]]] = True
     rewards[free] = 0
     if loops.inside.all() and not rewards[inside.pairs].any():
         return inside.bias, inside.pairs
     kept = np.flatnonzero(among)
     rest = total(graph.paying(rewards).select(kept), rows, None, ceiling=False)
-    return inside.bias + rest.values, np.flatnonzero(listing.actions == rest.policy[listing.states])
+    return inside.bias + rest.values, np.flatnonzero(graph.actions == rest.policy[graph.states])
 
 
 def _earns(
@@ -143,7 +140,7 @@ def _earns(
 ) -> bool:
     """Whether a policy ends up, on average, in components with at least these gains."""
     chain = graph.select(pairs)
-    chain = chain.paying(0 * chain.listing.rewards)
+    chain = chain.paying(0 * chain.rewards)
     closed = chain.components()
     stopping, member = np.zeros(closed.label.max() + 1), closed.label >= 0
     stopping[closed.label[member]] = inside.gains[loops.label[member]]

@@ -8,16 +8,15 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hjax.base.pytrees import replace
-from hjax.models.host import graphs
-from hjax.models.host.chain import HostChain
-from hjax.models.host.graphs import Graph
-from hjax.models.host.kernel import HostKernel
+from hjax.host import graphs
+from hjax.host.graphs import Graph
+from hjax.host.kernel import HostKernel
 from hjax.models.mdp import MDP
 from hjax.models.rows import Rows
 from hjax.numerics.vectors import norm
 from hjax.operators import episodes
-from hjax.solver.criteria.total import Total
-from hjax.solver.loops_on_graph import gains, kernel_of, plainly
+from hjax.solver.undiscounted.total import Total
+from hjax.solver.undiscounted.components import gains, kernel_of, plainly
 from hjax.solver.solution import Solution, Status, fell_short
 from hjax.theory.scale import Scale
 
@@ -28,8 +27,7 @@ Refusal = Callable[[int, int, str], ValueError]  # As `MDP.endless`.
 
 
 def solve(mdp: MDP, tol: Any, v0: np.ndarray, loop: Solver) -> Solution:
-    rows = mdp.rounding()
-    return total(Graph.of(mdp.listing(), rows), rows, tol, v0, loop, mdp.endless)
+    return total(Graph.of(mdp.listing()), mdp.rounding(), tol, v0, loop, mdp.endless)
 
 
 def total(
@@ -43,19 +41,18 @@ def total(
     ceiling: bool = True,
 ) -> Solution:
     """Collapses the loops that are free, and makes sure that all others lose."""
-    listing = graph.listing
-    free = graph.components(listing.rewards == 0)
+    free = graph.components(graph.rewards == 0)
     part = graph.collapsed(free, np.zeros(free.label.max() + 1))
 
     def refuse(pair: int, verdict: str) -> NoReturn:
         pair = part.pairs[pair]
-        raise endless(listing.states[pair], listing.actions[pair], verdict)
+        raise endless(graph.states[pair], graph.actions[pair], verdict)
 
     _require_losing_loops(part.graph, rows, refuse)
     route = _to_the_end(part.graph)
     if (route < 0).any():
-        stuck = part.graph.components(route[part.graph.listing.states] < 0).inside
-        costly = stuck & (part.graph.listing.rewards < 0)
+        stuck = part.graph.components(route[part.graph.states] < 0).inside
+        costly = stuck & (part.graph.rewards < 0)
         refuse(int(costly.argmax()), "infinite: no policy can leave a loop that loses for ever")
     start = None
     if v0 is not None and v0.any():
@@ -63,9 +60,9 @@ def total(
         start[part.number] = v0
     found = ending_total(part.graph, rows, tol, start, loop, route, ceiling=ceiling)
     pairs = graphs.expanded(graph, free, part.taken(found.policy))
-    staying = np.flatnonzero(free.inside & (pairs[listing.states] < 0))[::-1]
-    pairs[listing.states[staying]] = staying
-    policy = listing.actions[pairs].astype(np.int32)
+    staying = np.flatnonzero(free.inside & (pairs[graph.states] < 0))[::-1]
+    pairs[graph.states[staying]] = staying
+    policy = graph.actions[pairs].astype(np.int32)
     return replace(found, values=found.values[part.number], policy=policy)
 
 
@@ -84,21 +81,21 @@ def ending_total(
     The loop rounds all states by a share of the largest value. Where that spoils its answer, exact
     policy iteration finds a better one, which the loop then has only to certify.
     """
-    kernel, listing = kernel_of(graph, rows), graph.listing
+    kernel = kernel_of(graph, rows)
     route = _to_the_end(graph) if route is None else route
     above = functools.partial(_ceiling, graph, rows) if ceiling else None
     criterion = Total(kernel, tol, ceiling=above)
     found = loop(criterion, _start(kernel, graph, route) if v0 is None else v0)
     if not (fell_short(found, tol is not None) or (tol is None and _swamps(found, kernel))):
         return found
-    pairs = listing.starts()[:-1] + found.policy
-    pairs = np.where(graphs.reaching(listing.matrix[pairs], graph.ends[pairs]), pairs, route)
+    pairs = graph.starts()[:-1] + found.policy
+    pairs = np.where(graphs.reaching(graph.matrix[pairs], graph.ends[pairs]), pairs, route)
     exact = episodes.improved(graph, pairs) or episodes.improved(graph, route)
     if exact is None:
         return found
     again = loop(criterion, exact[0].astype(kernel.dtype))
     iterations = found.iterations + again.iterations
-    return replace(again, policy=listing.actions[exact[1]], iterations=iterations)
+    return replace(again, policy=graph.actions[exact[1]], iterations=iterations)
 
 
 def _swamps(found: Solution, kernel: HostKernel) -> bool:
@@ -114,13 +111,13 @@ def _ceiling(graph: Graph, rows: Rows, estimate: np.ndarray) -> Any:
     It lingers among states of nearly one value. Making those one state lets it choose where to be,
     which can only raise the values, and takes the lingering away.
     """
-    listing, size = graph.listing, norm(estimate)
+    size = norm(estimate)
     for power in _PLATEAUS:
         width = size * np.finfo(estimate.dtype).eps ** power
-        cheap = (listing.rewards <= 0) & (listing.rewards >= -width)
+        cheap = (graph.rewards <= 0) & (graph.rewards >= -width)
         pair, successor = graph.edges(cheap & ~graph.ends)
         level = (estimate.max() - estimate) // width
-        plateaus = graph.joined(pair, level[listing.states[pair]] == level[successor], successor)
+        plateaus = graph.joined(pair, level[graph.states[pair]] == level[successor], successor)
         if not plateaus.inside.any():
             continue
         # Stopping only has to keep each plateau from having no action.
@@ -140,17 +137,15 @@ def _start(kernel: HostKernel, graph: Graph, to_the_end: np.ndarray) -> np.ndarr
 
     From there every greedy policy ends too, and no state waits for the news that there is a reward.
     """
-    rewards, routes = graph.listing.rewards, [to_the_end]
+    rewards, routes = graph.rewards, [to_the_end]
     if rewards.max() > 0:
         greedy = graph.routes(np.ones(len(rewards), bool), rewards >= rewards.max() / 2)
         routes.append(np.where(greedy < 0, to_the_end, greedy))
 
     def value(pairs: np.ndarray) -> np.ndarray:
-        chain = kernel.chain(graph.listing.actions[pairs]).leaking(
+        chain = kernel.chain(graph.actions[pairs]).leaking(
             np.finfo(kernel.dtype).eps ** 0.75
         )
-        if isinstance(chain, HostChain):  # Nothing tells yet how slow the series is.
-            chain.expect_to_spend(_FIRST_BUDGET)
         return chain.solve(chain.rewards, chain.rate, 0, _FIRST_BUDGET).x
 
     return np.max([value(pairs) for pairs in routes], axis=0)
@@ -161,16 +156,15 @@ def _to_the_end(graph: Graph) -> np.ndarray:
 
 
 def _require_losing_loops(graph: Graph, rows: Rows, refuse: Callable[[int, str], NoReturn]) -> None:
-    listing = graph.listing
-    if not (listing.rewards[~graph.ends] > 0).any():
+    if not (graph.rewards[~graph.ends] > 0).any():
         return
     loops = graph.components()
     doubtful = np.zeros(loops.label.max() + 1, bool)
-    doubtful[loops.label[listing.states[loops.inside & (listing.rewards > 0)]]] = True
+    doubtful[loops.label[graph.states[loops.inside & (graph.rewards > 0)]]] = True
     # Large loops that are found to lose no longer blur the small ones.
     while doubtful.any():
         part = graph.within(loops, doubtful)
-        found = gains(part, loops, rows, listing.rewards.dtype.type(0))
+        found = gains(part, loops, rows, graph.rewards.dtype.type(0))
         member = part.number >= 0
         losing = loops.label[member][(found.gain + found.error_bound < 0)[part.number[member]]]
         if not len(losing) or found.gain.max() > found.error_bound:
@@ -178,7 +172,7 @@ def _require_losing_loops(graph: Graph, rows: Rows, refuse: Callable[[int, str],
         doubtful[losing] = False
     else:
         return
-    own = part.graph.listing
+    own = part.graph
     pairs = own.starts()[:-1] + found.policy
     looping = graphs.recurrent(own.matrix[pairs]) & (found.gain == found.gain.max())
     pair = pairs[np.where(looping, own.rewards[pairs], -np.inf).argmax()]

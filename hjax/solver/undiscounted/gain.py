@@ -124,7 +124,7 @@ class Average(Criterion):
             chain,
             state.v,
             Lookahead(ahead.policy, ahead.children, ahead.root - drift),
-            Situation(proof.residual, enough, state.progress.idle, np.inf, most),
+            Situation(proof.residual, enough, state.progress.idle, -drift, most),
         )
         # A deep search can chase a periodic chain for ever, and tied policies can take turns.
         stuck = proof.quiet >= _DEEP_PATIENCE

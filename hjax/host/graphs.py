@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from hjax.models.host import matrices
-from hjax.models.host.listing import Listing
+from hjax.models.listing import Listing, Matrix
+from hjax.models.rows import Rows
 from hjax.numerics.vectors import entry_rows
 
 _PLAIN_ROUNDS = 2
@@ -21,57 +21,80 @@ class Components(NamedTuple):
 
 
 class Graph(NamedTuple):
-    listing: Listing  # As `Listing.plain` gives it.
+    """The L allowed pairs of a model, in order."""
+
+    size: int  # The number of states.
+    states: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray
+    matrix: scipy.sparse.csr_array  # `[L, S]`, which stores no zeros.
     ending: np.ndarray  # `[L]`, the chance that a pair ends the episode.
 
     @staticmethod
-    def of(listing: Listing, rows: Any) -> "Graph":
-        plain = listing.plain()
-        totals = plain.matrix @ np.ones(plain.sizes[0], plain.rewards.dtype)
-        return Graph(plain, np.where((rows.ending > 0) & rows.ends(totals), 1 - totals, 0))
+    def of(listing: Listing) -> "Graph":
+        """For a listing whose indices have been checked."""
+        pairs = np.flatnonzero(listing.rewards[: listing.starts[-1]] > -np.inf)
+        row, rows = listing.row_of(pairs), listing.rows
+        matrix = listing.matrix.sparse()[row]
+        matrix.eliminate_zeros()
+        totals = matrix @ np.ones(listing.sizes[0])
+        ends = (rows.ending > 0) & rows.ends(totals.astype(matrix.dtype))
+        ending = np.where(ends, 1 - totals, 0)
+        if listing.slight_ending is not None:
+            ending = np.where(listing.slight_ending[row] > 0, listing.slight_ending[row], ending)
+        own = listing.states()[pairs], listing.actions[pairs], listing.rewards[pairs]
+        return Graph(listing.sizes[0], *own, matrix, ending)
+
+    def listing(self, rows: Rows) -> Listing:
+        sizes, ending = (self.size, int(self.actions.max()) + 1), self.ends.any()
+        rows = rows._replace(ending=self.rewards.dtype.type(ending))
+        own = self.actions.astype(np.int32, copy=False), self.rewards, Matrix.of(self.matrix)
+        return Listing(sizes, self.starts(), *own, rows)
+
+    def starts(self) -> np.ndarray:
+        """`[S + 1]`, where the pairs of each state begin."""
+        return self.states.searchsorted(np.arange(self.size + 1, dtype=self.states.dtype))
 
     @property
     def ends(self) -> np.ndarray:
         return self.ending > 0
 
     def paying(self, rewards: np.ndarray) -> "Graph":
-        own = rewards.astype(self.listing.rewards.dtype, copy=False)
-        return self._replace(listing=self.listing._replace(rewards=own))
+        return self._replace(rewards=rewards.astype(self.rewards.dtype, copy=False))
 
     def select(self, pairs: np.ndarray) -> "Graph":
         """The model with only some of its pairs, given in ascending order."""
-        return Graph(self.listing.select(pairs).plain(), self.ending[pairs])
+        return Graph(self.size, *(part[pairs] for part in self[1:]))
 
     def mixed(self, weights: np.ndarray) -> "Graph":
         """The model of a stochastic policy `[S, A]`, which has one pair in each state."""
-        listing, count = self.listing, self.listing.sizes[0]
-        own = weights[listing.states, listing.actions].astype(float)
-        mixing = matrices.csr(own, np.arange(len(own)), listing.starts(), len(own))
-        matrix = matrices.without_zeros(mixing @ listing.matrix)
-        single = Listing((count, 1), mixing @ listing.rewards, matrix)
-        return Graph(single.plain(), mixing @ self.ending)
+        own, every = weights[self.states, self.actions].astype(float), np.arange(self.size)
+        mixing = Matrix(self.starts(), np.arange(len(own)), own, len(own)).sparse()
+        matrix = mixing @ self.matrix
+        matrix.eliminate_zeros()
+        return Graph(self.size, every, 0 * every, mixing @ self.rewards, matrix, mixing @ self.ending)
 
     def changes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pair, the chance and the change in `values` of each transition and each ending."""
-        listing, pair = self.listing, entry_rows(self.listing.matrix)
-        here, ends = values[listing.states], np.flatnonzero(self.ending)
-        change = np.append(values[listing.matrix.indices] - here[pair], -here[ends])
-        return np.append(pair, ends), np.append(listing.matrix.data, self.ending[ends]), change
+        pair = entry_rows(self.matrix)
+        here, ends = values[self.states], np.flatnonzero(self.ending)
+        change = np.append(values[self.matrix.indices] - here[pair], -here[ends])
+        return np.append(pair, ends), np.append(self.matrix.data, self.ending[ends]), change
 
     def advantages(self, values: np.ndarray) -> np.ndarray:
         """r + P v − v for each pair. As a sum of changes, it keeps the smallest chances' share."""
         pair, chance, change = self.changes(values)
-        return self.listing.rewards + np.bincount(pair, chance * change, len(self.ending))
+        return self.rewards + np.bincount(pair, chance * change, len(self.ending))
 
     def edges(self, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pair and the successor of each transition of the pairs that are marked."""
-        pair, successor = entry_rows(self.listing.matrix), self.listing.matrix.indices
+        pair, successor = entry_rows(self.matrix), self.matrix.indices
         kept = slice(None) if among.all() else among[pair]
         return pair[kept], successor[kept]
 
     def components(self, among: Any = np.True_) -> Components:
         """Those that can be formed with the pairs `among`."""
-        count, states = self.listing.sizes[0], self.listing.states
+        count, states = self.size, self.states
         inside = among & ~self.ends
         pair, successor = self.edges(inside)
         moving = states[pair] != successor
@@ -90,7 +113,7 @@ class Graph(NamedTuple):
 
     def joined(self, pair: np.ndarray, joins: np.ndarray, successor: np.ndarray) -> Components:
         """The sets that are held together by those `pair`s whose every transition `joins`."""
-        count, states = self.listing.sizes[0], self.listing.states
+        count, states = self.size, self.states
         inside = np.zeros(len(states), bool)
         inside[pair] = True
         inside[pair[~joins]] = False
@@ -103,7 +126,7 @@ class Graph(NamedTuple):
 
         It is a target, or one `among` the others that can get closer, and does so best on average.
         """
-        count, states, matrix = self.listing.sizes[0], self.listing.states, self.listing.matrix
+        count, states, matrix = self.size, self.states, self.matrix
         chosen = np.full(count, -1)
         if not targets.any():
             return chosen
@@ -122,11 +145,11 @@ class Graph(NamedTuple):
 
     def within(self, components: Components, wanted: np.ndarray) -> "Part":
         """The model of the `wanted` components alone. Its states come component by component."""
-        listing, members = self.listing, np.flatnonzero(np.append(wanted, False)[components.label])
+        members = np.flatnonzero(np.append(wanted, False)[components.label])
         members = members[np.argsort(components.label[members], kind="stable")]
-        number = np.full(listing.sizes[0], -1)
+        number = np.full(self.size, -1)
         number[members] = np.arange(len(members))
-        pairs = np.flatnonzero(components.inside & (number[listing.states] >= 0))
+        pairs = np.flatnonzero(components.inside & (number[self.states] >= 0))
         return self.renumbered(number, pairs, len(members), np.empty(0, int), np.empty(0))
 
     def collapsed(self, components: Components, stopping: np.ndarray) -> "Part":
@@ -140,20 +163,19 @@ class Graph(NamedTuple):
         self, number: np.ndarray, pairs: np.ndarray, count: int, stops: np.ndarray, pay: np.ndarray
     ) -> "Part":
         """Some `pairs` on other states. The states `stops` also get a pair that ends for `pay`."""
-        listing = self.listing
-        states = np.concatenate([number[listing.states[pairs]], stops])
+        states = np.concatenate([number[self.states[pairs]], stops])
         order = np.argsort(states, kind="stable")
         states, pairs = states[order], np.concatenate([pairs, np.full(len(stops), -1)])[order]
-        listed, rows = pairs >= 0, listing.matrix[pairs[pairs >= 0]]
+        listed, rows = pairs >= 0, self.matrix[pairs[pairs >= 0]]
         starts = rows.indptr[np.append(0, listed.cumsum())]
         # Entries that now share a column stay apart, since adding them would round.
         columns = number.astype(rows.indices.dtype)[rows.indices]
-        matrix = matrices.csr(rows.data, columns, starts, count)
-        rewards = listing.rewards[pairs]
+        matrix = Matrix(starts, columns, rows.data, count).sparse()
+        rewards = self.rewards[pairs]
         rewards[~listed] = pay
         actions = np.arange(len(states)) - states.searchsorted(states)
-        smaller = Listing((count, int(actions.max()) + 1), rewards, matrix, None, states, actions)
-        return Part(Graph(smaller, np.where(listed, self.ending[pairs], 1)), number, pairs)
+        ending = np.where(listed, self.ending[pairs], 1)
+        return Part(Graph(count, states, actions, rewards, matrix, ending), number, pairs)
 
 
 class Part(NamedTuple):
@@ -165,7 +187,7 @@ class Part(NamedTuple):
 
     def taken(self, policy: np.ndarray) -> np.ndarray:
         """The original pairs that a policy of this model takes."""
-        return self.pairs[self.graph.listing.starts()[:-1] + policy]
+        return self.pairs[self.graph.starts()[:-1] + policy]
 
 
 def _used(label: np.ndarray, inside: np.ndarray, states: np.ndarray) -> Components:
@@ -197,10 +219,9 @@ def strong_components(graph: Any) -> np.ndarray:
     return csgraph.connected_components(graph, connection="strong")[1]
 
 
-def reaching(matrix: Any, marked: np.ndarray) -> np.ndarray:
+def reaching(matrix: scipy.sparse.csr_array, marked: np.ndarray) -> np.ndarray:
     """The states of a chain from which a marked one can be reached."""
-    matrix, count = matrices.without_zeros(matrix), len(marked)
-    goals = np.flatnonzero(marked)
+    count, goals = len(marked), np.flatnonzero(marked)
     sources = np.concatenate([matrix.indices, np.full(len(goals), count)])
     backwards = links(sources, np.concatenate([entry_rows(matrix), goals]), count + 1)
     found = np.zeros(count + 1, bool)
@@ -208,9 +229,8 @@ def reaching(matrix: Any, marked: np.ndarray) -> np.ndarray:
     return found[:-1]
 
 
-def recurrent(matrix: Any) -> np.ndarray:
+def recurrent(matrix: scipy.sparse.csr_array) -> np.ndarray:
     """The states of a chain that it comes back to, unless the episode ends."""
-    matrix = matrices.without_zeros(matrix)
     sources = entry_rows(matrix)
     label = strong_components(links(sources, matrix.indices, matrix.shape[0]))
     return ~np.isin(label, label[sources][label[sources] != label[matrix.indices]])

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from hjax.base.pytrees import replace
-from hjax.models.dispatch import dispatch
+from hjax.host.dispatch import dispatch
 from hjax.models.mdp import MDP
 from hjax.solver import driver
-from hjax.solver.criteria.average import Average
+from hjax.solver.undiscounted.gain import Average
 from hjax.solver.iteration import iteration
 from hjax.solver.solution import AverageSolution, fell_short
 from hjax.solver.strategies import Adaptive
@@ -33,10 +33,10 @@ def solve_average(mdp: MDP, *, tol: Any = None, engine: str = "auto") -> Average
     return dispatch(_average, engine, mdp, redo=redo, tol=driver.tol_argument(tol))
 
 
-def _average(mdp: MDP, tol: Any, host: bool = False) -> Any:
+def _average(mdp: MDP, tol: Any) -> Any:
     tol = None if tol is None else tol.astype(mdp.dtype)
-    if host:
-        from hjax.solver import average_by_graph
+    if mdp.on_host:
+        from hjax.solver.undiscounted import average_by_graph
 
         return average_by_graph.solve(mdp, tol)
     mdp, tol = lax.stop_gradient((mdp, tol))

@@ -1,15 +1,18 @@
 """Chooses the engine that solves a model, from the arguments and the device alone."""
 
-import functools
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from hjax.base import checks
 from hjax.engines.batching import Batched, map_members
-from hjax.engines.host import map_on_host
+from hjax.engines.loops import Loop
+from hjax.host import backend
+from hjax.host.model import HostMDP
 from hjax.models.mdp import MDP, model_argument
 
 ENGINES = ("auto", "host", "compiled")
@@ -27,7 +30,7 @@ def takes_host(
 ) -> bool:
     """Whether to work on the host, for about so many `iterations` and `sweeps` in all."""
     checks.one_of("engine", engine, ENGINES)
-    traced = checks.is_staged((mdp, arguments))
+    traced = checks.is_staged((mdp.discount if mdp.listed else mdp, arguments))
     if engine == "host" and traced:
         raise ValueError('engine="host" cannot run under jit, vmap or grad: leave engine out')
     if engine != "auto" or traced:
@@ -50,7 +53,7 @@ def dispatch(
     redo: Callable[[Any], Any] | None = None,
     **arguments: Batched,
 ) -> Any:
-    """`function(mdp, **arguments)` for each member. On the host it also gets `host=True`.
+    """`function(mdp, **arguments)` for each member. On the host, `mdp` is a `HostMDP`.
 
     If `redo` is true of a concrete result of the compiled engine, the host does the work again.
     """
@@ -61,7 +64,38 @@ def dispatch(
         result = map_members(function, block_size=block_size, mdp=model, **arguments)
         if redo is None or checks.is_traced((result, mdp, arguments)) or not redo(result):
             return result
-    labelled = model._replace(tree=mdp)  # Its errors name states.
-    return jax.device_put(
-        map_on_host(functools.partial(function, host=True), mdp=labelled, **arguments)
-    )
+    return jax.device_put(_on_host(function, mdp, arguments))
+
+
+def _on_host(function: Callable[..., Any], mdp: MDP, arguments: dict[str, Batched]) -> Any:
+    """Runs the members one after another. The results are NumPy's."""
+    shapes = {name: argument.shape for name, argument in arguments.items()}
+    shape, began = checks.common_batch(mdp=mdp.batch_shape, **shapes), time.monotonic()
+    if math.prod(shape) == 0:
+        raise ValueError(f"the batch is empty: its shape is {shape}")
+    trees = jax.tree.map(np.asarray, {name: x.tree for name, x in arguments.items()})
+    models = jax.tree.map(np.asarray, mdp) if mdp.batch_shape else HostMDP(mdp)
+
+    def apply(index: checks.Shape) -> Any:
+        member = {name: _member(trees[name], shapes[name], index) for name in trees}
+        try:
+            model = HostMDP(_member(models, mdp.batch_shape, index)) if mdp.batch_shape else models
+            with np.errstate(all="ignore"):  # As in JAX, overflow shows in the results.
+                result = function(mdp=model, **member)
+                result = result.result() if isinstance(result, Loop) else result
+        except ValueError as error:
+            if not index:
+                raise
+            raise ValueError(f"{checks.place('mdp', index)}: {error}") from None
+        backend.advise_if_long(began)
+        return result
+
+    if not shape:
+        return apply(())
+    results = map(apply, np.ndindex(shape))
+    return jax.tree.map(lambda *x: np.stack(x).reshape(shape + np.shape(x[0])), *results)
+
+
+def _member(tree: Any, shape: checks.Shape, index: checks.Shape) -> Any:
+    own = tuple(i % n for i, n in zip(index[len(index) - len(shape) :], shape, strict=True))
+    return jax.tree.map(lambda leaf: leaf[own], tree)

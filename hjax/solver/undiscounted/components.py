@@ -4,26 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from hjax.models.host import graphs
-from hjax.models.host.graphs import Graph
-from hjax.models.host.kernel import HostKernel
+from hjax.host import graphs
+from hjax.host.graphs import Graph
+from hjax.host.kernel import HostKernel
 from hjax.models.rows import Rows
-from hjax.solver.criteria.average import Average
-from hjax.solver.criteria.total import Total
+from hjax.solver.undiscounted.gain import Average
+from hjax.solver.undiscounted.total import Total
 from hjax.solver.iteration import iteration
 from hjax.solver.solution import AverageSolution
-from hjax.solver.strategies import Adaptive
+from hjax.solver.strategies import Adaptive, default_strategy
 
 
 def kernel_of(graph: Graph, rows: Rows) -> HostKernel:
-    one = graph.listing.rewards.dtype.type(1)
-    return HostKernel(graph.listing, one, rows._replace(ending=one * graph.ends.any()))
+    return HostKernel(graph.listing(rows), graph.rewards.dtype.type(1))
 
 
 def plainly(criterion: Total | Average, v0: np.ndarray) -> Any:
     """The solution of the loop with its default settings."""
     kernel = criterion.kernel
-    loop = iteration(criterion, Adaptive.start(kernel), v0, kernel.is_valid())
+    start = default_strategy if isinstance(criterion, Total) else Adaptive.start
+    loop = iteration(criterion, start(kernel), v0, kernel.is_valid())
     return loop.then(criterion.solution).result()
 
 
@@ -33,9 +33,9 @@ def gains(part: graphs.Part, loops: graphs.Components, rows: Rows, tol: Any) -> 
     Huge costs would swamp the gains, and so are cut down. That cannot lower a gain, and does not
     raise it if the best policy comes back to none of them. The bias is that of the cut costs.
     """
-    graph, listing = part.graph, part.graph.listing
+    graph = part.graph
     firsts = np.flatnonzero(np.diff(np.sort(loops.label[part.number >= 0]), prepend=-1))
-    starts, rewards = listing.starts()[:-1], listing.rewards
+    starts, rewards = graph.starts()[:-1], graph.rewards
     best, span = np.maximum.reduceat(rewards, starts), np.finfo(rewards.dtype).eps ** (-1 / 3)
     usual = max(best.max(), abs(best[best != 0]).min(initial=np.inf))
     while True:
@@ -45,7 +45,7 @@ def gains(part: graphs.Part, loops: graphs.Components, rows: Rows, tol: Any) -> 
         if floor == -np.inf:
             return found
         pairs = starts + found.policy
-        worst = rewards[pairs][graphs.recurrent(listing.matrix[pairs])].min()
+        worst = rewards[pairs][graphs.recurrent(graph.matrix[pairs])].min()
         if worst >= floor:
             return found
         usual *= span

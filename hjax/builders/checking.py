@@ -1,0 +1,178 @@
+"""Checks a list of pairs, and makes the model's own copy of it.
+
+The kernels only tell whether all is well. Where it is not, NumPy finds the fault and names it.
+"""
+
+import math
+
+import numpy as np
+
+from hjax.base import checks
+from hjax.base.buffers import aligned, own_copy
+from hjax.builders.pair_list import Namer, Pairs, ever_allowed
+from hjax.host import backend
+from hjax.models import rows
+from hjax.models.listing import Listing, Matrix
+from hjax.models.mdp import REWARD_RULE
+
+_EPS = np.finfo(float).eps
+_FEWEST_SHARED = 2**13  # Entries.
+_SLIGHT = 1 / 64  # A chance of ending. One less the row's sum gives larger ones well enough.
+
+
+def checked(pairs: Pairs, name: Namer, dtype: np.dtype) -> Listing:
+    """The allowed pairs in order, with distinct rows that sum to 1.
+
+    If the rewards are a batch or traced, so are the listing's.
+    """
+    rewards, given, traced = pairs.rewards, readable(pairs.matrix), checks.is_traced(pairs.rewards)
+    finite = not traced and np.isfinite(rewards).all()
+    used = None if finite else ever_allowed(rewards, given.lengths() > 0)
+    kept, starts, actions, action_count = _in_order(pairs, used)
+    which, row = _distinct(given, kept)
+    matrix, misses = copied(given, which, dtype, name)
+    bad = None if finite else checks.first_false(rewards < np.inf)
+    if bad is not None:
+        raise ValueError(f"the reward of {name(bad[-1])} {REWARD_RULE}, got {rewards[bad]}")
+    if not (counts := starts[1:] - starts[:-1]).all():
+        raise ValueError(f"state {counts.argmin()} has no allowed action")
+
+    longest = int(matrix.lengths().max())
+    defect = misses.max() + pairs.merged * _EPS / 2 + 4 * rows.excess_error(longest, _EPS.dtype)
+    if traced:
+        sound = (rewards[..., ~used] == -np.inf).all(-1)  # type: ignore[operator]
+        defect = checks.namespace(sound).where(sound, defect, np.nan)
+    matrix, ending = _without_ending(matrix, pairs.sizes[0])
+    slight = pairs.exact_endings and ending is not None and ((ending > 0) & (ending < _SLIGHT)).any()
+    terms = most_terms(matrix).max() + pairs.merged * _EPS / np.finfo(dtype).eps
+    rounding = rows.Rows(terms, defect, 0 if ending is None else ending.max(), pairs.reward_error)
+    rewards = checks.cast("rewards", rewards if kept is None else rewards[..., kept], dtype)
+    own = starts, actions, own_copy(rewards), matrix, rounding, row, ending if slight else None
+    return Listing((pairs.sizes[0], action_count), *own)
+
+
+def most_terms(matrix: Matrix) -> np.ndarray:
+    """`Rows.terms` of each row. Adding a zero never rounds."""
+    if matrix.columns is None and not matrix.chances.all():
+        return np.count_nonzero(matrix.chances.reshape(-1, matrix.width), 1)
+    return np.maximum(matrix.lengths(), 1)
+
+
+def _readable(vector: np.ndarray, kinds: str) -> np.ndarray:
+    """The user's own memory if the kernels can read it, and else a copy in the last of `kinds`."""
+    fits = vector.dtype.isnative and vector.dtype.char in kinds
+    return np.require(vector, vector.dtype if fits else kinds[-1], "CA")
+
+
+def readable(matrix: Matrix) -> Matrix:
+    columns = None if matrix.columns is None else _readable(matrix.columns, "ilq")
+    return matrix._replace(columns=columns, chances=_readable(matrix.chances, "fd"))
+
+
+def _in_order(
+    pairs: Pairs, used: np.ndarray | None
+) -> tuple[np.ndarray | None, np.ndarray, np.ndarray, int]:
+    """The pairs to keep, or None for all as they are; `starts` and `actions`; and A."""
+    states, actions, (count, least) = pairs.states, pairs.actions, pairs.sizes
+    starts, copy = np.empty(count + 1, np.int64), aligned(actions.shape, np.int32)
+    if states.dtype.kind == actions.dtype.kind == "i":
+        wide = np.promote_types(np.promote_types(states.dtype, actions.dtype), np.int32)
+        indices = (np.require(x, wide, "CA") for x in (states, actions))
+        found = backend.core().list_pairs(*indices, starts, copy)
+    else:
+        found = 0
+    if found and (used is None or used.all()):
+        return None, starts, copy, max(found, least)
+    order = np.arange(len(states)) if found else pair_order(states, actions, count)
+    kept = order if used is None else order[used[order]]
+    starts = states[kept].searchsorted(np.arange(count + 1))
+    return kept, starts, actions[kept].astype(np.int32), max(int(actions.max()) + 1, least)
+
+
+def pair_order(states: np.ndarray, actions: np.ndarray, count: int) -> np.ndarray:
+    """The order of pairs, which must be in range and distinct."""
+    states, actions = checks.whole_numbers("states", states, 0), checks.whole_numbers("actions", actions, 0)
+    checks.require("states", states, states < count, f"must be a state from 0 to {count - 1}")
+    keys = states.astype(np.int64) << 32 | actions
+    order = np.argsort(keys, kind="stable")
+    repeats = np.flatnonzero(np.diff(keys[order]) == 0)
+    if len(repeats):
+        first, again = order[repeats[order[repeats + 1].argmin()] :][:2]
+        raise ValueError(
+            f"pairs {first} and {again} are duplicates: both are state {states[first]} with "
+            f"action {actions[first]}"
+        )
+    return order
+
+
+def _distinct(
+    matrix: Matrix, kept: np.ndarray | None
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The rows to store; and each pair's among those, if enough of them are equal to be shared.
+
+    In many models, all pairs that lead to one post-decision state have the same distribution.
+    """
+    count = matrix.height if kept is None else len(kept)
+    if len(matrix.chances) < _FEWEST_SHARED or not count:
+        return kept, None
+
+    def numbered(which: np.ndarray | None, size: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+        numbers, firsts = aligned((size,), np.int32), np.empty(most, np.int64)
+        return firsts[: backend.core().distinct_rows(*matrix[:3], which, numbers, firsts)], numbers
+
+    # Looking a row up costs about as much as two of its entries.
+    most = 3 * count // 4 if len(matrix.chances) > 4 * matrix.height else count // 4
+    # So many draws from `most` rows would hold at least 16 repeats, on average.
+    sample = np.unique(np.random.default_rng(0).integers(count, size=8 * math.isqrt(count)))
+    sample = sample if kept is None else kept[sample]
+    repeats = len(sample) - len(numbered(sample, len(sample), len(sample))[0])
+    firsts, row = numbered(kept, count, most) if repeats >= 6 * min(1, count / 1000) else ((), None)
+    return (firsts, row) if len(firsts) else (kept, None)
+
+
+def copied(
+    given: Matrix, which: np.ndarray | None, dtype: np.dtype, name: Namer | None = None
+) -> tuple[Matrix, np.ndarray]:
+    """The rows `which` of a `readable` matrix, scaled to sum to 1, and what each still misses 1 by.
+
+    A row that is no distribution is an error with its `name`. Without one, it misses by NaN.
+    """
+    core, offsets, columns, inside = backend.core(), given.offsets, None, True
+    places = offsets if which is None else np.append(0, (offsets[which + 1] - offsets[which]).cumsum())
+    if not 0 <= places[-1] <= len(given.chances):
+        raise ValueError("the model's arrays are damaged: the offsets do not fit the entries")
+    chances, misses = aligned((int(places[-1]),), dtype), np.empty(len(places) - 1)
+    rounded = rows.ROUNDED_EPSILONS * float(np.finfo(dtype).eps)
+    core.copy_chances(offsets, given.chances, which, places, chances, misses, rounded, rows.TOLERANCE)
+    if given.columns is not None:
+        columns = aligned(chances.shape, np.int32)
+        inside = core.copy_columns(offsets, given.columns, which, places, columns, given.width)
+    if not inside:  # A successor that has no chance is padding, and may be any integer.
+        outside = (given.columns < 0) | (given.columns >= given.width)  # type: ignore[operator]
+        wrong = np.flatnonzero(outside & (given.chances != 0))
+        owners = offsets.searchsorted(wrong, "right") - 1
+        misses[np.isin(np.arange(len(misses)) if which is None else which, owners)] = np.nan
+    if name and len(misses) and np.isnan(misses.max()):
+        first = int(np.isnan(misses).argmax())
+        raise _fault(given, first if which is None else int(which[first]), name)
+    return Matrix(places, columns, chances, given.width), misses
+
+
+def _fault(given: Matrix, row: int, name: Namer) -> ValueError:
+    own = slice(*given.offsets[row : row + 2])
+    chances = given.chances[own]
+    columns = np.arange(given.width) if given.columns is None else given.columns[own]
+    entry = checks.first_false((chances >= 0) & (chances < np.inf))
+    if entry is not None:
+        return ValueError(f"{name(row, columns[entry])} is {chances[entry]}, not a probability")
+    if not ((chances == 0) | ((columns >= 0) & (columns < given.width))).all():
+        return ValueError(f"{name(row)} is damaged: its indices do not fit {given.width} states")
+    return rows.not_a_distribution(name(row), chances.sum(dtype=float))
+
+
+def _without_ending(matrix: Matrix, states: int) -> tuple[Matrix, np.ndarray | None]:
+    """Takes off the column that ends the episode, if there is one."""
+    if matrix.width == states or matrix.columns is None or matrix.columns.max() < states:
+        return matrix._replace(width=states), None
+    whole = matrix.sparse()
+    return Matrix.of(whole[:, :-1]), whole[:, [states]].toarray().ravel()

@@ -1,0 +1,1 @@
+"""The host engine: a kernel on NumPy arrays, which compiles nothing at run time."""

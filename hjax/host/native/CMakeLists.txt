@@ -1,0 +1,41 @@
+cmake_minimum_required(VERSION 3.18...3.30)
+project(hjax_native LANGUAGES CXX)
+
+option(HJAX_STRICT "Make the compiler's warnings errors" OFF)
+option(HJAX_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+# The module lies beside the package, so that a checkout finds the one that pip has installed. It
+# names its sources as hjax/host/backend.py does, and is not used with any others.
+file(GLOB sources "*.h" "*.cpp")
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+set(digests "")
+foreach(source ${sources})
+  file(SHA256 "${source}" digest)
+  string(APPEND digests "${digest}")
+endforeach()
+string(SHA256 digest "${digests}")
+
+nanobind_add_module(_hjax_native NOMINSIZE NB_SUPPRESS_WARNINGS module.cpp)
+target_compile_definitions(_hjax_native PRIVATE HJAX_SOURCES="${digest}")
+target_link_libraries(_hjax_native PRIVATE Threads::Threads)
+
+# The certificate relies on IEEE arithmetic, whatever flags the environment brings.
+if(MSVC)
+  target_compile_options(_hjax_native PRIVATE /fp:precise /utf-8)
+else()
+  target_compile_options(_hjax_native PRIVATE -fno-fast-math -ffp-contract=off)
+endif()
+if(HJAX_STRICT)
+  target_compile_options(_hjax_native PRIVATE -Wall -Wextra -Wshadow -Werror)
+endif()
+if(HJAX_SANITIZE)
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_compile_options(_hjax_native PRIVATE ${sanitizers} -O1)
+  target_link_options(_hjax_native PRIVATE ${sanitizers})
+endif()
+
+install(TARGETS _hjax_native LIBRARY DESTINATION .)

@@ -1,0 +1,265 @@
+// The way in: checks and copies the caller's pairs and rows.
+#pragma once
+
+#include <cmath>
+#include <cstring>
+#include <limits>
+#include <vector>
+
+#include "rows.h"
+
+namespace hjax {
+
+// Finds where each state's pairs start, and copies the actions. Returns the number of actions; or 0
+// unless the pairs are in range, in order and distinct, and every state has one.
+template <class Int>
+Index list_pairs(Span<const Int> states, Span<const Int> actions, Span<Index> starts,
+                 Span<std::int32_t> copy) {
+  const Index count = states.size, last = starts.size - 2;
+  require(actions.size == count && copy.size == count && last >= 0, "a vector has the wrong size");
+  if (!count || states[0] != 0 || states[count - 1] != last) return 0;
+  std::atomic<Index> most{0};
+  std::atomic<bool> sound{true};
+  each_range(count, count, [&](Index first, Index stop) {
+    using Bits = std::make_unsigned_t<Int>;
+    Bits largest = 0, faults = 0;
+    for (Index i = first; i < stop; ++i) {
+      copy[i] = static_cast<std::int32_t>(actions[i]);
+      largest = std::max(largest, static_cast<Bits>(actions[i]));
+    }
+    for (Index i = std::max<Index>(first, 1); i < stop; ++i) {
+      const Bits step = static_cast<Bits>(states[i]) - static_cast<Bits>(states[i - 1]);
+      faults |= static_cast<Bits>((step > 1) | ((step == 0) & (actions[i] <= actions[i - 1])));
+    }
+    if (faults || largest >= INT32_MAX) {
+      sound = false;
+      return;
+    }
+    for (Index seen = most; seen < static_cast<Index>(largest) &&
+                            !most.compare_exchange_weak(seen, static_cast<Index>(largest));) {
+    }
+  });
+  if (!sound) return 0;
+  starts[0] = 0;
+  each_range(last + 1, count / 4, [=](Index first, Index stop) {
+    Index i = std::lower_bound(states.data, states.data + count, first) - states.data;
+    for (Index s = first; s < stop; ++s) {
+      while (i < count && states[i] == s) ++i;
+      starts[s + 1] = i;
+    }
+  });
+  return most + 1;
+}
+
+// The entries of a vector of any type, as bytes.
+struct Bytes {
+  const unsigned char* data = nullptr;
+  Index size = 0, width = 0;
+};
+
+// Numbers the distinct rows that it is shown.
+class RowSet {
+ public:
+  RowSet(Span<const Index> offsets, Bytes columns, Bytes chances)
+      : offsets_(offsets), parts_{columns, chances}, slots_(64, -1) {}
+
+  std::uint64_t hash(Index row) const {
+    std::uint64_t mixed = 0;
+    for (const Bytes& part : parts_) {
+      const unsigned char* at = part.data + offsets_[row] * part.width;
+      const Index size = (offsets_[row + 1] - offsets_[row]) * part.width;
+      // Running sums cost little, and tell the order of the words.
+      std::uint64_t sums[4] = {}, weighted[4] = {}, words[4];
+      Index k = 0;
+      for (; k + 32 <= size; k += 32) {
+        std::memcpy(words, at + k, 32);
+        for (int j = 0; j < 4; ++j) weighted[j] += sums[j] += words[j];
+      }
+      for (int j = 0; k && j < 4; ++j) mixed = mix(mixed + sums[j] + weighted[j] * 0x1234567);
+      for (std::uint32_t word; k + 4 <= size; k += 4) {
+        std::memcpy(&word, at + k, 4);
+        mixed = mixed * 0x100000001B3 + word;
+      }
+    }
+    return mix(mixed);
+  }
+
+  std::int32_t number(Index row, std::uint64_t hashed) {
+    if (2 * rows.size() >= slots_.size()) grow();
+    std::size_t slot = hashed & (slots_.size() - 1);
+    for (int probe = 0; slots_[slot] >= 0; slot = (slot + 1) & (slots_.size() - 1)) {
+      const std::int32_t known = slots_[slot];
+      if (hashes[known] == hashed && equal(rows[known], row)) return known;
+      // Rows that the hash cannot tell apart are kept apart, or the time would be quadratic.
+      if (++probe == kMostProbes) break;
+    }
+    rows.push_back(row);
+    hashes.push_back(hashed);
+    return slots_[slot] = static_cast<std::int32_t>(rows.size() - 1);
+  }
+
+  std::vector<Index> rows;
+  std::vector<std::uint64_t> hashes;
+
+ private:
+  static constexpr int kMostProbes = 128;
+
+  static std::uint64_t mix(std::uint64_t x) {
+    x = (x ^ x >> 32) * 0x9E3779B97F4A7C15;
+    return x ^ x >> 29;
+  }
+
+  bool equal(Index a, Index b) const {
+    const Index length = offsets_[a + 1] - offsets_[a];
+    if (length != offsets_[b + 1] - offsets_[b]) return false;
+    for (const Bytes& part : parts_) {
+      const auto size = static_cast<std::size_t>(length * part.width);
+      if (size && std::memcmp(part.data + offsets_[a] * part.width,
+                              part.data + offsets_[b] * part.width, size)) {
+        return false;
+      }
+    }
+    return true;
+  }
+
+  void grow() {
+    slots_.assign(4 * slots_.size(), -1);
+    for (std::size_t known = 0; known < rows.size(); ++known) {
+      std::size_t slot = hashes[known] & (slots_.size() - 1);
+      for (int probe = 0; slots_[slot] >= 0 && probe < kMostProbes; ++probe) {
+        slot = (slot + 1) & (slots_.size() - 1);
+      }
+      slots_[slot] = static_cast<std::int32_t>(known);
+    }
+  }
+
+  Span<const Index> offsets_;
+  Bytes parts_[2];
+  std::vector<std::int32_t> slots_;
+};
+
+// Numbers the rows `which` by their first equal, and lists those in `firsts`. Returns how many are
+// distinct, or 0 if `firsts` cannot hold them.
+inline Index distinct_rows(Span<const Index> offsets, Bytes columns, Bytes chances,
+                           Span<const Index> which, Span<std::int32_t> numbers,
+                           Span<Index> firsts) {
+  const Index rows = checked_offsets(offsets, chances.size), count = numbers.size;
+  require(!columns.width || columns.size == chances.size, "columns and chances differ in size");
+  require(count == (which.given ? which.size : rows) && count <= INT32_MAX,
+          "a vector has the wrong size");
+  check_indices(which, rows);
+  // Each piece finds its own distinct rows, so that the caller's are read from memory only once.
+  const Index work = count * (4 + offsets[rows] / std::max<Index>(rows, 1));
+  const Index pieces = std::max(std::min<Index>(work >> 16, 4), (work >> 23) + 1);
+  const Index size = count / pieces + 1;
+  RowSet all(offsets, columns, chances);
+  std::vector<RowSet> sets(pieces, all);
+  std::atomic<bool> too_many{false};
+  each_piece(pieces, [&](Index piece) {
+    RowSet& set = sets[piece];
+    for (Index i = piece * size; i < std::min(count, (piece + 1) * size) && !too_many; ++i) {
+      const Index row = which.given ? which[i] : i;
+      numbers[i] = set.number(row, set.hash(row));
+      if (numbers[i] >= firsts.size) too_many = true;
+    }
+  });
+  if (too_many) return 0;
+  for (Index piece = 0; piece < pieces; ++piece) {
+    const RowSet& set = sets[piece];
+    std::vector<std::int32_t> number(set.rows.size());
+    for (std::size_t own = 0; own < number.size(); ++own) {
+      number[own] = all.number(set.rows[own], set.hashes[own]);
+    }
+    if (static_cast<Index>(all.rows.size()) > firsts.size) return 0;
+    for (Index i = piece * size; piece && i < std::min(count, (piece + 1) * size); ++i) {
+      numbers[i] = number[numbers[i]];
+    }
+    poll_for_interrupt();
+  }
+  std::copy(all.rows.begin(), all.rows.end(), firsts.data);
+  return static_cast<Index>(all.rows.size());
+}
+
+// Calls `copy(i, from, to, length)` for row `which[i]` of one matrix and row i of another.
+template <class Copy>
+void each_copy(Span<const Index> offsets, Index entries, Span<const Index> which,
+               Span<const Index> places, Index room, const Copy& copy) {
+  const Index rows = checked_offsets(offsets, entries), count = checked_offsets(places, room);
+  require(count == (which.given ? which.size : rows), "a vector has the wrong size");
+  check_indices(which, rows);
+  each_range(count, count + room, [=](Index first, Index stop) {
+    for (Index i = first; i < stop; ++i) {
+      const Index row = which.given ? which[i] : i, length = places[i + 1] - places[i];
+      require(length == offsets[row + 1] - offsets[row], "a row does not fit its place");
+      copy(i, offsets[row], places[i], length);
+    }
+  });
+}
+
+// Copies the columns of some rows, clipped to be below `width`. Returns whether none was clipped.
+template <class Int>
+bool copy_columns(Span<const Index> offsets, Span<const Int> columns, Span<const Index> which,
+                  Span<const Index> places, Span<std::int32_t> out, Index width) {
+  require(width > 0 && width <= INT32_MAX, "the number of states is out of range");
+  std::atomic<bool> inside{true};
+  const auto copy = [=, &inside](Index, Index from, Index to, Index length) {
+    const Int last = static_cast<Int>(width - 1);
+    Int moved = 0;
+    for (Index k = 0; k < length; ++k) {
+      const Int given = columns[from + k], clipped = std::min(std::max<Int>(given, 0), last);
+      out[to + k] = static_cast<std::int32_t>(clipped);
+      moved |= given ^ clipped;
+    }
+    if (moved) inside = false;
+  };
+  each_copy(offsets, columns.size, which, places, out.size, copy);
+  return inside;
+}
+
+// A row's sum less 1, free of the rounding that a long sum would have; NaN if an entry is negative.
+// The entries' leading bits are multiples of one power of two, and so add up exactly.
+template <class Entry>
+double excess(const Entry& entry, Index length) {
+  constexpr int kLanes = 4;
+  double leading[kLanes] = {}, rest[kLanes] = {}, least[kLanes] = {};
+  const auto add = [&](int lane, double chance) {
+    const double coarse = (chance + 2) - 2;
+    leading[lane] += coarse;
+    rest[lane] += chance - coarse;
+    least[lane] = chance < least[lane] ? chance : least[lane];
+  };
+  Index k = 0;
+  for (; k + kLanes <= length; k += kLanes) {
+    for (int j = 0; j < kLanes; ++j) add(j, entry(k + j));
+  }
+  for (; k < length; ++k) add(0, entry(k));
+  const auto total = [](const double* x) { return (x[0] + x[1]) + (x[2] + x[3]); };
+  return total(least) < 0 ? NAN : (total(leading) - 1) + total(rest);
+}
+
+// Copies the chances of some rows, and scales those that miss 1 by more than `rounded`. `misses`
+// gets what each then misses 1 by, or NaN if it was no distribution within `tolerance`.
+template <class Given, class Real>
+void copy_chances(Span<const Index> offsets, Span<const Given> chances, Span<const Index> which,
+                  Span<const Index> places, Span<Real> out, Span<double> misses, double rounded,
+                  double tolerance) {
+  require(misses.size == places.size - 1, "a vector has the wrong size");
+  const auto copy = [=](Index i, Index from, Index to, Index length) {
+    const Given* given = chances.data + from;
+    double off = excess([=](Index k) { return given[k]; }, length);
+    if (!(std::abs(off) <= tolerance)) {
+      off = NAN;
+      std::fill_n(out.data + to, length, Real{0});
+    } else if (std::abs(off) <= rounded) {
+      for (Index k = 0; k < length; ++k) out[to + k] = static_cast<Real>(given[k]);
+    } else {
+      const auto scaled = [given, total = 1 + off](Index k) { return given[k] / total; };
+      for (Index k = 0; k < length; ++k) out[to + k] = static_cast<Real>(scaled(k));
+      off = excess(scaled, length);
+    }
+    misses[i] = std::abs(off);
+  };
+  each_copy(offsets, chances.size, which, places, out.size, copy);
+}
+
+}  // namespace hjax

@@ -1,0 +1,243 @@
+"""The plain twins of the native kernels: what each does, in NumPy and SciPy. They are not tuned.
+
+Arrays are contiguous vectors, and results are written into those that are passed for them. Row i
+of a matrix has the entries from `offsets[i]` to `offsets[i + 1]`. `which` picks rows, and None picks
+them all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from hjax.models import rows as distributions
+from hjax.models.listing import Matrix
+from hjax.numerics import linear
+
+Rows = np.ndarray | scipy.sparse.csr_array
+Which = np.ndarray | None
+
+
+class Pairs(NamedTuple):
+    rows: Rows
+    starts: np.ndarray
+    row: np.ndarray | None
+    rewards: np.ndarray
+
+
+def _require(holds: bool | np.bool_, rule: str) -> None:
+    if not holds:
+        raise ValueError(f"the model's arrays are damaged: {rule}")
+
+
+def _lengths(offsets: np.ndarray, entries: int) -> np.ndarray:
+    fit = len(offsets) > 0 and offsets[0] == 0 and offsets[-1] <= entries
+    _require(fit, "the offsets do not fit the entries")
+    _require((offsets[1:] >= offsets[:-1]).all(), "the offsets fall")
+    return np.diff(offsets)
+
+
+def _check_indices(indices: Which, limit: int) -> None:
+    inside = indices is None or (indices.min(initial=0) >= 0 and indices.max(initial=-1) < limit)
+    _require(inside, "an index is out of range")
+
+
+def checked_rows(offsets: np.ndarray, columns: Which, chances: np.ndarray, width: int) -> Rows:
+    """A matrix that the other kernels can trust. Without `columns`, its rows are dense."""
+    lengths = _lengths(offsets, len(chances))
+    _require(0 < width < 2**31, "the number of states is out of range")
+    if columns is None:
+        _require((lengths == width).all(), "a dense row has the wrong length")
+        return chances[: offsets[-1]].reshape(-1, width)
+    _require(len(columns) == len(chances), "columns and chances differ in size")
+    _check_indices(columns, width)
+    return Matrix(offsets, columns, chances, width).sparse()
+
+
+def checked_pairs(rows: Rows, starts: np.ndarray, row: Which, rewards: np.ndarray) -> Pairs:
+    """The pairs of state s are those from `starts[s]`. Without `row`, pair i has row i."""
+    counts = _lengths(starts, len(rewards))
+    _require(len(counts) == rows.shape[1], "the pairs do not fit the states")
+    paired = len(rewards) == (rows.shape[0] if row is None else len(row))
+    _require(paired, "the pairs do not fit the rows")
+    _check_indices(row, rows.shape[0])
+    _require(counts.all(), "a state has no action")
+    return Pairs(rows, starts, row, rewards)
+
+
+def product(rows: Rows, which: Which, v: np.ndarray, out: np.ndarray) -> None:
+    out[:] = (rows if which is None else rows[which]) @ v
+
+
+def _pair_values(pairs: Pairs, v: np.ndarray, discount: float) -> np.ndarray:
+    ahead = v.dtype.type(discount) * (pairs.rows @ v)
+    return (pairs.rewards + (ahead if pairs.row is None else ahead[pairs.row]))[: pairs.starts[-1]]
+
+
+def greedy(
+    pairs: Pairs, v: np.ndarray, discount: float, chosen: np.ndarray, best: np.ndarray
+) -> None:
+    """Each state's first best pair, and its value r + γ P v."""
+    q, firsts = _pair_values(pairs, v, discount), pairs.starts[:-1]
+    best[:] = np.maximum.reduceat(q, firsts)
+    hits = np.flatnonzero(~(q < best.repeat(np.diff(pairs.starts))))
+    chosen[:] = hits[hits.searchsorted(firsts)]
+
+
+def relax(pairs: Pairs, v: np.ndarray, discount: float, bonus: float, sweeps: int) -> None:
+    """Optimal sweeps, with `bonus` added to every reward. From below v*, they get at least so far.
+
+    The native ones get further, since each state uses the new values of those before it.
+    """
+    for _ in range(sweeps):
+        v[:] = np.maximum.reduceat(_pair_values(pairs, v, discount), pairs.starts[:-1]) + bonus
+
+
+def series(
+    rows: Rows,
+    which: np.ndarray,
+    rate: float,
+    closed: bool,
+    x: np.ndarray,
+    residual: np.ndarray,
+    target: float,
+    budget: int,
+    patience: float,
+) -> tuple[int, float]:
+    """Adds terms to the solution of x = b + rate·P x, and keeps its `residual`.
+
+    It stops at `target`, after `budget` products, or once it would need more than `patience`
+    further ones. If the chain is `closed`, its rows sum to 1, and a constant is summed at once.
+    Returns the products, and the norm of the residual.
+    """
+    chain, before, products = rows[which], np.inf, 0
+    while True:
+        constant = residual.min() / 2 + residual.max() / 2 if closed else 0
+        x += constant and constant / (1 - rate)
+        residual -= constant
+        size, slow = abs(residual).max(), False
+        if products % 4 == 0:
+            slow = products >= 8 and not size * (size / before) ** (patience / 4) <= target
+            before = size
+        if not size > target or products >= budget or (slow and patience < budget):
+            return products, size
+        for _ in range(2):
+            x += residual
+            residual[:] = rate * (chain @ residual)
+        products += 2
+
+
+def krylov(
+    rows: Rows,
+    which: np.ndarray,
+    rate: float,
+    closed: bool,
+    x: np.ndarray,
+    b: np.ndarray,
+    target: float,
+    budget: int,
+) -> int:
+    """BiCGSTAB for x = b + rate·P x. It may fail, so the caller checks x. Returns the products.
+
+    The native one needs far fewer, since it has an incomplete factorisation to help it.
+    """
+    chain, anchor = rows[which], rate * closed
+    y, products = linear.bicgstab(lambda y: rate * (chain @ y) - anchor * y[0], b, target, budget)
+    x[:] = y + (anchor and anchor / (1 - rate) * y[0])
+    return int(products)
+
+
+def list_pairs(
+    states: np.ndarray, actions: np.ndarray, starts: np.ndarray, copy: np.ndarray
+) -> int:
+    """Finds where each state's pairs start, and copies the actions. Returns their number; or 0
+    unless the pairs are in range, in order and distinct, and every state has one."""
+    if not len(states) or states[0] != 0 or states[-1] != len(starts) - 2:
+        return 0
+    steps = np.diff(states)
+    ordered = (steps == 1) | ((steps == 0) & (actions[1:] > actions[:-1]))
+    if not ordered.all() or actions.min() < 0 or actions.max() >= 2**31 - 1:
+        return 0
+    starts[:], copy[:] = states.searchsorted(np.arange(len(starts))), actions
+    return int(actions.max()) + 1
+
+
+def _entries(offsets: np.ndarray, values: np.ndarray, which: Which) -> np.ndarray:
+    lengths = _lengths(offsets, len(values))
+    _check_indices(which, len(lengths))
+    if which is None:
+        return values[: offsets[-1]]
+    shifts = (offsets[which + 1] - lengths[which].cumsum()).repeat(lengths[which])
+    return values[shifts + np.arange(len(shifts))]
+
+
+def distinct_rows(
+    offsets: np.ndarray,
+    columns: Which,
+    chances: np.ndarray,
+    which: Which,
+    numbers: np.ndarray,
+    firsts: np.ndarray,
+) -> int:
+    """Gives equal rows equal `numbers`, in order of appearance, and lists the first of each.
+
+    Returns how many are distinct, or 0 if `firsts` cannot hold them.
+    """
+    count, known = len(_lengths(offsets, len(chances))), dict[bytes, int]()
+    _check_indices(which, count)
+    cuts, parts = offsets.tolist(), [x.data for x in (columns, chances) if x is not None]
+    for index, row in enumerate(range(count) if which is None else which.tolist()):
+        content = b"".join([part[cuts[row] : cuts[row + 1]] for part in parts])
+        if content not in known:
+            if len(known) == len(firsts):
+                return 0
+            firsts[len(known)], known[content] = row, len(known)
+        numbers[index] = known[content]
+    return len(known)
+
+
+def copy_columns(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    which: Which,
+    places: np.ndarray,
+    out: np.ndarray,
+    width: int,
+) -> bool:
+    """Copies rows to the offsets `places`, clipped to be below `width`. False if one had to be."""
+    given = _entries(offsets, columns, which)
+    out[:] = given.clip(0, width - 1)
+    return np.array_equal(out, given)
+
+
+def copy_chances(
+    offsets: np.ndarray,
+    chances: np.ndarray,
+    which: Which,
+    places: np.ndarray,
+    out: np.ndarray,
+    misses: np.ndarray,
+    rounded: float,
+    tolerance: float,
+) -> None:
+    """Copies rows to the offsets `places`, and scales those that miss 1 by more than `rounded`.
+
+    `misses` gets what each then misses 1 by. A row that is no distribution within `tolerance`
+    becomes zeros, and gets NaN.
+    """
+    given, lengths = _entries(offsets, chances, which).astype(float), np.diff(places)
+
+    def total(entries: np.ndarray) -> np.ndarray:
+        sums = np.zeros(len(lengths))
+        sums[lengths > 0] = np.add.reduceat(entries, places[:-1][lengths > 0])
+        return sums
+
+    with np.errstate(all="ignore"):
+        given[given < 0] = np.nan
+        off = distributions.excess(given, total)
+        sound = abs(off) <= tolerance
+        if (abs(off) > rounded).any():
+            given /= np.where(abs(off) > rounded, 1 + off, 1).repeat(lengths)
+            off = distributions.excess(given, total)
+    out[:] = given if sound.all() else np.where(sound.repeat(lengths), given, 0)
+    misses[:] = np.where(sound, abs(off), np.nan)

@@ -1,0 +1,82 @@
+"""Models that store their transitions. They lay them out for JAX only once JAX needs them."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from hjax.base import checks
+from hjax.base.pytrees import assemble, pytree, replace
+from hjax.engines import devices
+from hjax.models.listing import Listing
+from hjax.models.mdp import MDP
+from hjax.models.rows import RewardError, Rows
+
+Layout = Callable[[Listing], dict[str, Any]]  # Gives the leaves of a kind, but for the discount.
+
+
+class _Source:
+    """What a builder has stored, and how to make a model's leaves of it."""
+
+    def __init__(self, listing: Listing, layout: Layout) -> None:
+        self.listing, self.layout = listing, layout
+
+    def leaves(self, discount: jax.Array) -> dict[str, Any]:
+        if "_leaves" not in vars(self):
+            # This may happen at any time, even within a jit or under other settings.
+            device = None if checks.is_traced(discount) else next(iter(discount.devices()))
+            wide = self.listing.rewards.dtype == np.float64
+            with devices.enable_x64(wide), jax.default_device(device):
+                with jax.ensure_compile_time_eval():
+                    self._leaves = jax.device_put(self.layout(self.listing))
+        return self._leaves
+
+    def __reduce__(self) -> tuple[type, tuple[Listing, Layout]]:
+        return _Source, (self.listing, self.layout)
+
+
+@pytree
+class StoredMDP(MDP):
+    """Each kind has the leaves `rewards` and `rows`, and those of its transitions."""
+
+    @classmethod
+    def of(cls, listing: Listing, layout: Layout, **fields: Any) -> Self:
+        """One model, whose other `fields` are given."""
+        return assemble(cls, _source=_Source(listing, layout), **fields)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.__dataclass_fields__ or "_source" not in vars(self):  # type: ignore[attr-defined]
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return self._source.leaves(self.discount)[name]
+
+    @property
+    def listed(self) -> Listing | None:
+        return self._source.listing if "_source" in vars(self) else None
+
+    @property
+    def num_states(self) -> int:
+        return self.listed.sizes[0] if self.listed else self.rewards.shape[-2]
+
+    @property
+    def num_actions(self) -> int:
+        return self.listed.sizes[1] if self.listed else self.rewards.shape[-1]
+
+    def listing(self) -> Listing:
+        return self.listed or jax.tree.map(np.asarray, self).listing_of_leaves()
+
+    @abc.abstractmethod
+    def listing_of_leaves(self) -> Listing:
+        """For leaves that are NumPy's."""
+
+    def rounding(self) -> Rows:
+        return self.listed.rows if self.listed else self.rows
+
+    def with_reward_error(self, error: RewardError) -> Self:
+        """The model after its rewards were averaged over transitions."""
+        error = jax.lax.stop_gradient(error) if checks.is_traced(error) else error
+        rows = self.rounding()._replace(reward_error=error).like(self.discount)
+        if self.listed and not checks.is_traced(rows):
+            return replace(self, _source=_Source(self.listed._replace(rows=rows), self._source.layout))
+        return replace(jax.device_put(self), rows=jax.device_put(rows))

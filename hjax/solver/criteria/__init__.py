@@ -1,1 +1,0 @@
-"""What is optimised, each with a certificate of its own."""
