@@ -36,12 +36,12 @@ from hjax.operators import (
 from hjax.paths.occupancy import occupancy
 from hjax.paths.simulate import Paths, simulate
 from hjax.reports.answers import policy_table
+from hjax.runs.run import run
+from hjax.runs.step import Step, step
 from hjax.search.mcts import mctx_backup
 from hjax.search.targets import lambda_targets, m_step_targets
 from hjax.search.tree import SearchResult, sampled_tree_search, tree_search
-from hjax.solver.undiscounted.average import solve_average
 from hjax.solver.horizon import solve_horizon
-from hjax.solver.run import run
 from hjax.solver.soft import solve_soft
 from hjax.solver.solution import (
     AverageSolution,
@@ -52,7 +52,7 @@ from hjax.solver.solution import (
     Trace,
 )
 from hjax.solver.solve import solve
-from hjax.solver.step import Step, step
+from hjax.solver.undiscounted.average import solve_average
 from hjax.theory.bounds import contraction_factor, ns_ampi_bound, performance_bound
 from hjax.theory.consistency import consistency_shift, is_consistent
 

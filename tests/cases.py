@@ -14,6 +14,7 @@ from hjax.builders.layouts import converted, to_model
 from hjax.builders.pair_list import Pairs
 from hjax.engines.devices import enable_x64
 from hjax.models.kinds.ragged import RaggedMDP
+from hjax.models.listing import Matrix
 from tests import reference
 
 STATES, ACTIONS = 12, 3
@@ -124,7 +125,8 @@ def from_exact(model, discount):
     if not ending.any():
         return hjax.from_arrays(*model, discount, layout="state_first")
     rows = scipy.sparse.csr_array(np.concatenate([model.P, ending], -1).reshape(-1, states + 1))
-    listed = Pairs(*np.divmod(np.arange(model.R.size), actions), actions, model.R.ravel(), rows)
+    pairs = np.divmod(np.arange(model.R.size), actions)
+    listed = Pairs(*pairs, model.R.shape, model.R.ravel(), Matrix.of(rows))
     dense = np.broadcast_to(np.arange(states, dtype=np.int32), model.P.shape)
-    mdp = to_model(listed, "pair {}".format, discount, jnp.result_type(float))
+    mdp = jax.device_put(to_model(listed, "pair {}".format, discount, jnp.result_type(float)))
     return replace(mdp, successors=jnp.asarray(dense), probabilities=jnp.asarray(model.P))

@@ -31,6 +31,11 @@ class Chance(NamedTuple):
     key: Any = None  # For the algorithm's own use, if it `is_random`.
 
 
+def unseeded_key(iteration: Any) -> jax.Array:
+    """For an algorithm that takes a key, where the user gave none."""
+    return jax.random.fold_in(jax.random.key(0), iteration)
+
+
 @pytree
 class Algorithm(abc.ABC):
     """Made by `hm_pi`, `hlambda_pi`, `h_pi`, `kappa_pi`, `ns_ampi` or `custom_algorithm`.

@@ -46,9 +46,13 @@ def from_arrays(P: Any, R: Any, discount: Any, *, layout: str | None = None) -> 
     flat = Flat.of("P", P)
     # A list of square matrices has one for each action, as in pymdptoolbox.
     usual = not conventions.is_sparse(P) and flat.shape[-2:] == flat.shape[-1:] * 2
-    action_first = conventions.is_action_first(flat.shape, layout or ("action_first" if usual else None))
+    action_first = conventions.is_action_first(
+        flat.shape, layout or ("action_first" if usual else None)
+    )
     if len(flat.shape) > 3:
-        raise ValueError(f"a sparse P cannot have batch axes, got shape {flat.shape}: use hjax.stack")
+        raise ValueError(
+            f"a sparse P cannot have batch axes, got shape {flat.shape}: use hjax.stack"
+        )
     return _as_pairs(flat, R, discount, action_first)
 
 
@@ -62,7 +66,9 @@ def _as_pairs(P: Flat, R: Any, discount: Any, action_first: bool) -> StoredMDP:
     sizes = P.shape[:2][::order]
     states, actions = np.divmod(np.arange(sizes[0] * sizes[1]), P.shape[1])[::order]
     if kind != "transition":
-        R = checked_rewards("R", conventions.per_state(R, sizes[1]) if kind == "state" else R, dtype)
+        R = checked_rewards(
+            "R", conventions.per_state(R, sizes[1]) if kind == "state" else R, dtype
+        )
         R = (R.swapaxes(-2, -1) if action_first else R).reshape(*R.shape[:-2], -1)
     elif len(R.shape) > 3:
         raise ValueError(f"R must have the shape of the sparse P, {P.shape}, got {R.shape}")

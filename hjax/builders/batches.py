@@ -54,7 +54,9 @@ def _traced(successors: Any, probabilities: Any, rewards: Any, discount: Any) ->
     return _model(successors, stored, rewards, discount, Rows(terms, defect.max((-2, -1))))
 
 
-def _model(successors: Any, probabilities: Any, rewards: Any, discount: Any, rows: Rows) -> StoredMDP:
+def _model(
+    successors: Any, probabilities: Any, rewards: Any, discount: Any, rows: Rows
+) -> StoredMDP:
     if successors is None:
         return DenseMDP(discount, probabilities, rewards, rows.like(discount))
     return SparseMDP(discount, successors, probabilities, rewards, rows.like(discount), None)

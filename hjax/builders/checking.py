@@ -43,7 +43,9 @@ def checked(pairs: Pairs, name: Namer, dtype: np.dtype) -> Listing:
         sound = (rewards[..., ~used] == -np.inf).all(-1)  # type: ignore[operator]
         defect = checks.namespace(sound).where(sound, defect, np.nan)
     matrix, ending = _without_ending(matrix, pairs.sizes[0])
-    slight = pairs.exact_endings and ending is not None and ((ending > 0) & (ending < _SLIGHT)).any()
+    slight = (
+        pairs.exact_endings and ending is not None and ((ending > 0) & (ending < _SLIGHT)).any()
+    )
     terms = most_terms(matrix).max() + pairs.merged * _EPS / np.finfo(dtype).eps
     rounding = rows.Rows(terms, defect, 0 if ending is None else ending.max(), pairs.reward_error)
     rewards = checks.cast("rewards", rewards if kept is None else rewards[..., kept], dtype)
@@ -91,7 +93,10 @@ def _in_order(
 
 def pair_order(states: np.ndarray, actions: np.ndarray, count: int) -> np.ndarray:
     """The order of pairs, which must be in range and distinct."""
-    states, actions = checks.whole_numbers("states", states, 0), checks.whole_numbers("actions", actions, 0)
+    states, actions = (
+        checks.whole_numbers("states", states, 0),
+        checks.whole_numbers("actions", actions, 0),
+    )
     checks.require("states", states, states < count, f"must be a state from 0 to {count - 1}")
     keys = states.astype(np.int64) << 32 | actions
     order = np.argsort(keys, kind="stable")
@@ -138,12 +143,16 @@ def copied(
     A row that is no distribution is an error with its `name`. Without one, it misses by NaN.
     """
     core, offsets, columns, inside = backend.core(), given.offsets, None, True
-    places = offsets if which is None else np.append(0, (offsets[which + 1] - offsets[which]).cumsum())
+    places = (
+        offsets if which is None else np.append(0, (offsets[which + 1] - offsets[which]).cumsum())
+    )
     if not 0 <= places[-1] <= len(given.chances):
         raise ValueError("the model's arrays are damaged: the offsets do not fit the entries")
     chances, misses = aligned((int(places[-1]),), dtype), np.empty(len(places) - 1)
     rounded = rows.ROUNDED_EPSILONS * float(np.finfo(dtype).eps)
-    core.copy_chances(offsets, given.chances, which, places, chances, misses, rounded, rows.TOLERANCE)
+    core.copy_chances(
+        offsets, given.chances, which, places, chances, misses, rounded, rows.TOLERANCE
+    )
     if given.columns is not None:
         columns = aligned(chances.shape, np.int32)
         inside = core.copy_columns(offsets, given.columns, which, places, columns, given.width)

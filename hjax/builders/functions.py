@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
+from hjax.builders.layouts import to_model
+from hjax.builders.pair_list import Pairs, merge
 from hjax.engines import devices, threads
 from hjax.engines.snapshots import Snapshot, forgetting_traces
 from hjax.models.kinds.sparse import SparseMDP
 from hjax.models.kinds.untabulated import FunctionMDP, Program, Space, count, element, in_blocks
+from hjax.models.listing import Matrix
 from hjax.models.mdp import MDP, REWARD_RULE, checked_discount, placed
 from hjax.models.rows import RewardError, Rows, check_rows, mean_rewards
 
@@ -67,9 +70,7 @@ def from_function(
     _require_sound(program, fixed, indices, checks.namespace(allowed).isfinite(rounding.defect))
     summary = jax.tree.map(lambda field: field.max(), rounding).like(discount)
     if tabulate:
-        return placed(
-            SparseMDP(discount, rows.successors, rows.probabilities, rows.reward, summary)
-        )
+        return placed(SparseMDP(discount, *rows[:3], summary, rows.rounding))
     total = allowed.sum(dtype=jnp.uint32)
     return placed(FunctionMDP(discount, indices, fixed, total, summary, program))
 
@@ -135,7 +136,10 @@ def _step_results(returned: object) -> list[jax.Array]:
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _survey(program: Program, states: jax.Array, fixed: jax.Array, keep: bool) -> Any:
-    """For each state: its `Rows`, its number of allowed actions and, with `keep`, its rows."""
+    """For each state: its `Rows`, its number of allowed actions and, with `keep`, its rows.
+
+    Those have their chances of ending in place of their `rounding`.
+    """
 
     def survey(state: jax.Array) -> Any:
         rows = program.every_action(program.row, state, fixed)
@@ -148,7 +152,7 @@ def _survey(program: Program, states: jax.Array, fixed: jax.Array, keep: bool) -
             each.ending.max(),
             RewardError.of(each.reward_error.largest, rewards, rewards.max()),
         )
-        return rounding, allowed, rows._replace(rounding=None) if keep else None
+        return rounding, allowed, rows._replace(rounding=each.ending) if keep else None
 
     return in_blocks(survey, program.block_size(count(program.actions)), states)
 
@@ -172,9 +176,6 @@ def _block(program: Program, states: jax.Array, fixed: jax.Array) -> Any:
 
 def _tabulated(program: Program, fixed: np.ndarray, discount: Any) -> MDP:
     import scipy.sparse
-
-    from hjax.builders.layouts import to_model
-    from hjax.builders.pair_list import Pairs, merge
 
     states, actions, events = count(program.states), count(program.actions), len(fixed)
     size = min(states, program.block_size(actions))
@@ -200,7 +201,15 @@ def _tabulated(program: Program, fixed: np.ndarray, discount: Any) -> MDP:
     del matrices
     state, action = np.divmod(np.arange(states * actions), actions)
     error = RewardError(*np.max(errors, axis=0))
-    pairs = Pairs(state, action, actions, np.concatenate(rewards), matrix, max(merged), error)
+    pairs = Pairs(
+        state,
+        action,
+        (states, actions),
+        np.concatenate(rewards),
+        Matrix.of(matrix),
+        max(merged),
+        error,
+    )
 
     def name(pair: int) -> str:
         return f"probabilities({_shown(program, *divmod(pair, actions))})"

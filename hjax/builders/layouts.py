@@ -40,7 +40,9 @@ def to_model(
     listing, free = checked(pairs, name, dtype), kind is None
     kind = kind or _suitable(listing)
     layout = functools.partial(_leaves, kind, free)
-    fields: dict[str, Any] = {"labels": labels} | ({"sizes": listing.sizes} if kind is RaggedMDP else {})
+    fields: dict[str, Any] = {"labels": labels} | (
+        {"sizes": listing.sizes} if kind is RaggedMDP else {}
+    )
     shape = checks.common_batch(rewards=listing.rewards.shape[:-1], discount=discount.shape)
     discount = own_copy(discount, shape=shape)
     if not shape and not checks.is_staged((discount, listing.rewards)):

@@ -31,7 +31,10 @@ def from_pairs(states: Any, actions: Any, P: Any, R: Any, discount: Any) -> MDP:
         raise ValueError(f"P must have shape [L, S], a row for each pair, got {P.shape}")
     if R.shape not in (P.shape[:1], P.shape):
         raise ValueError(f"R must have shape {P.shape[:1]} or {P.shape}, like P, got {R.shape}")
-    states, actions = _indices("states", states, P.shape[0]), _indices("actions", actions, P.shape[0])
+    states, actions = (
+        _indices("states", states, P.shape[0]),
+        _indices("actions", actions, P.shape[0]),
+    )
     count, dtype, dense = P.shape[1], checks.float_dtype(P, R), False
     if not conventions.is_sparse(P) or R.ndim == 2:
         pair_order(states, actions, count)  # What follows needs them sound.

@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding
 
 from hjax.base import checks
 from hjax.base.pytrees import replace
+from hjax.builders.layouts import converted
 from hjax.builders.stacking import STORED_KINDS, joined
 from hjax.models.kinds.ragged import RaggedMDP
 from hjax.models.kinds.sharded import AXIS, DIVIDED, WHOLE, ShardedMDP
@@ -36,8 +37,6 @@ def shard(mdp: MDP, devices: Sequence[Any] | None = None) -> MDP:
         raise ValueError(f"devices must be distinct JAX devices, got {checks.shown(devices)}")
     mesh = Mesh(np.array(chosen), (AXIS,))
     if getattr(model, "row", None) is not None:  # Each device needs rows of its own.
-        from hjax.builders.layouts import converted
-
         model = converted(model, RaggedMDP)
     host: Any = jax.tree.map(np.asarray, model)
     size = -(-mdp.num_states // len(chosen))

@@ -8,6 +8,7 @@ import numpy as np
 
 from hjax.base import checks
 from hjax.base.pytrees import replace
+from hjax.builders.layouts import converted
 from hjax.models.kinds.dense import DenseMDP
 from hjax.models.kinds.ragged import RaggedMDP
 from hjax.models.kinds.sparse import SparseMDP
@@ -96,8 +97,6 @@ def _form(mdp: Any) -> str:
 
 
 def _as_kind(mdp: MDP, kind: type[MDP]) -> MDP:
-    from hjax.builders.layouts import converted
-
     if isinstance(mdp, kind):
         return mdp
     if checks.is_traced(mdp):

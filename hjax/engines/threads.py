@@ -4,13 +4,13 @@ import concurrent.futures
 import contextvars
 import functools
 import os
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from hjax.engines import devices
 
 T = TypeVar("T")
-BLOCK = 2**17  # Numbers. So many stay in cache, and take longer than waking a thread does.
 _MOST_THREADS = 8  # More would only wait for memory.
 
 
@@ -62,7 +62,20 @@ def each(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     return results
 
 
-def blocks(count: int, numbers: int) -> list[slice]:
-    """Cuts `count` items, with so many `numbers` in all, into an even number of blocks, or one."""
-    pieces = min(count, 2 * round(numbers / (2 * BLOCK))) or 1
-    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+def interruptibly(function: Callable[[], T]) -> T:
+    """`function()`, which Ctrl-C abandons even if it is one long call into a library."""
+    if threading.current_thread() is not threading.main_thread():
+        return function()
+    outcome = concurrent.futures.Future[T]()
+
+    def work() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        threading.Thread(target=work, daemon=True).start()
+    except RuntimeError:  # Python is exiting.
+        return function()
+    return outcome.result()

@@ -105,4 +105,9 @@ class HostChain(Chain):
                 past.failed += made * (size > 4 * target)
             turn, patience = 2 * turn, 2 * turn
         x += residual
-        return linear.Solved(x.astype(b.dtype, copy=False), np.int32(used), b.dtype.type(size), np.bool_(not size > target))
+        return linear.Solved(
+            x.astype(b.dtype, copy=False),
+            np.int32(used),
+            b.dtype.type(size),
+            np.bool_(not size > target),
+        )

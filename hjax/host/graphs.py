@@ -72,7 +72,9 @@ class Graph(NamedTuple):
         mixing = Matrix(self.starts(), np.arange(len(own)), own, len(own)).sparse()
         matrix = mixing @ self.matrix
         matrix.eliminate_zeros()
-        return Graph(self.size, every, 0 * every, mixing @ self.rewards, matrix, mixing @ self.ending)
+        return Graph(
+            self.size, every, 0 * every, mixing @ self.rewards, matrix, mixing @ self.ending
+        )
 
     def changes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pair, the chance and the change in `values` of each transition and each ending."""

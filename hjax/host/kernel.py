@@ -27,7 +27,9 @@ class HostKernel(Kernel):
         self.core, self.transitions = backend.core(), Transitions.of(listing.matrix)
         matrix, row = self.transitions.matrix, narrowed(listing.row)
         self.listing, rewards = listing._replace(matrix=matrix, row=row), listing.rewards
-        self.checked = self.core.checked_pairs(self.transitions.checked, listing.starts, row, rewards)
+        self.checked = self.core.checked_pairs(
+            self.transitions.checked, listing.starts, row, rewards
+        )
         super().__init__(listing.sizes, discount, listing.rows)
         self.experience = Experience()
         self.found: tuple[Any, Any] = None, None  # The last greedy policy, and its pairs.

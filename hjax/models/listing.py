@@ -29,7 +29,9 @@ class Matrix(NamedTuple):
     def of_table(successors: np.ndarray | None, chances: np.ndarray, width: int) -> "Matrix":
         """Of tables `[..., K]`."""
         offsets = np.arange(0, chances.size + 1, chances.shape[-1], dtype=np.int64)
-        return Matrix(offsets, None if successors is None else successors.ravel(), chances.ravel(), width)
+        return Matrix(
+            offsets, None if successors is None else successors.ravel(), chances.ravel(), width
+        )
 
     @property
     def height(self) -> int:
@@ -45,7 +47,9 @@ class Matrix(NamedTuple):
         if self.columns is None:
             return scipy.sparse.csr_array(self.chances.reshape(-1, self.width))
         offsets = self.offsets.astype(np.int32) if len(self.chances) < 2**31 else self.offsets
-        return scipy.sparse.csr_array((self.chances, self.columns, offsets), (self.height, self.width))
+        return scipy.sparse.csr_array(
+            (self.chances, self.columns, offsets), (self.height, self.width)
+        )
 
 
 class Listing(NamedTuple):

@@ -46,7 +46,9 @@ class RewardError(NamedTuple):
         return RewardError.of(errors, rewards, rewards.max(-1, keepdims=True), (-2, -1))
 
     @staticmethod
-    def of_pairs(errors: np.ndarray, rewards: np.ndarray, states: np.ndarray, count: int) -> "RewardError":
+    def of_pairs(
+        errors: np.ndarray, rewards: np.ndarray, states: np.ndarray, count: int
+    ) -> "RewardError":
         """`of` for a list of pairs in some `states`, of which the model has `count`."""
         if not errors.any():
             return RewardError()

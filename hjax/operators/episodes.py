@@ -102,9 +102,7 @@ def improved(graph: Graph, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray] |
         values = totals(graph.select(pairs))
         if values is None:
             break
-        sizes = (
-            abs(graph.rewards) + elsewhere @ abs(values) + leaving * abs(values[graph.states])
-        )
+        sizes = abs(graph.rewards) + elsewhere @ abs(values) + leaving * abs(values[graph.states])
         gains = graph.advantages(values) - _NOISE * sizes
         gains[pairs] = 0
         best = np.maximum.reduceat(gains, starts)

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 
 from hjax.engines.batching import Batched
-from hjax.models.chain import Chain, periodic_chain
 from hjax.host.dispatch import dispatch
+from hjax.models.chain import Chain, periodic_chain
 from hjax.models.kernel import Kernel
 from hjax.models.mdp import MDP, discounted_argument
 from hjax.numerics import control

@@ -9,8 +9,8 @@ import numpy as np
 
 from hjax.base import checks
 from hjax.engines.batching import Batched, batched, map_members
-from hjax.models.chain import Chain
 from hjax.host.dispatch import dispatch
+from hjax.models.chain import Chain
 from hjax.models.mdp import MDP, model_argument, values_argument
 from hjax.numerics import control, counts
 from hjax.numerics.implicit import fixed_point

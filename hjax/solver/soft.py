@@ -8,8 +8,8 @@ import numpy as np
 from hjax.base import checks
 from hjax.engines.batching import batched
 from hjax.engines.loops import Loop
-from hjax.models.chain import Chain
 from hjax.host.dispatch import dispatch
+from hjax.models.chain import Chain
 from hjax.models.kernel import Choice, Kernel
 from hjax.models.mdp import MDP, discounted_argument
 from hjax.models.rows import RewardError

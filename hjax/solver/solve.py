@@ -19,10 +19,10 @@ from hjax.operators import meter
 from hjax.operators.returns import as_policy_values
 from hjax.solver import driver
 from hjax.solver.discounted import Discounted
-from hjax.solver.undiscounted.total import Total
 from hjax.solver.iteration import Criterion, State, iteration
 from hjax.solver.solution import Solution, Status, fell_short
 from hjax.solver.strategies import Fixed, Proposing, Strategy, default_strategy
+from hjax.solver.undiscounted.total import Total
 from hjax.theory import endings
 from hjax.theory.scale import DEFAULT_TOL
 
@@ -53,7 +53,8 @@ def solve(
             the evaluation adapt to the model and its residuals.
         tol: The error bound to reach. By default 1e-7, less for tiny rewards, or what the dtype can
             reach if that is more and yet small beside the typical values.
-        v0: `[..., S]`, the values to start from; zeros by default.
+        v0: `[..., S]`, the values to start from; zeros by default. It may be a dict or Series by
+            label.
         max_iterations: A million by default. With 0, `v0` itself is returned with its bound.
         trace: A number of slots, at least 2, in which to record the error bound against queries.
         block_size: Members to hand to a device at a time. It never changes the results on a CPU.
@@ -133,9 +134,7 @@ def _solve(mdp: MDP, **arguments: Any) -> Any:
     request = _Request(**control.constant(arguments))
     if mdp.on_host:
         total = mdp.discount == 1
-        return (
-            _total_by_graph(mdp, request) if total else _discounted(mdp.own_kernel(), request)
-        )
+        return _total_by_graph(mdp, request) if total else _discounted(mdp.own_kernel(), request)
 
     def differentiable(solution: Solution) -> Solution:
         return replace(solution, values=as_policy_values(mdp, solution.policy, solution.values))

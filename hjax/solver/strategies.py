@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from hjax.algorithms.algorithm import Algorithm, Chance
+from hjax.algorithms.algorithm import Algorithm, Chance, unseeded_key
 from hjax.algorithms.multistep import Multistep
 from hjax.models.chain import Chain
 from hjax.models.kernel import Kernel
@@ -17,7 +17,6 @@ from hjax.numerics import counts, linear
 from hjax.numerics.control import library
 from hjax.numerics.vectors import norm
 from hjax.operators import Lookahead
-from hjax.solver.step import unseeded_key
 
 _FIRST_BUDGET = 8
 _LEAST_BUDGET = 3

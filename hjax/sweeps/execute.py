@@ -13,7 +13,7 @@ from hjax.engines import devices, rounds, threads
 from hjax.models.kinds.grid import GridMDP
 from hjax.models.mdp import MDP
 from hjax.operators import evaluate, evaluate_periodic, lookahead
-from hjax.solver.run import run
+from hjax.runs.run import run
 from hjax.solver.solution import Solution, Status
 from hjax.sweeps import schedule
 from hjax.sweeps import worlds as world_source
@@ -89,7 +89,7 @@ class Executor:
         settings = self.plan.settings
         work = len(group.worlds) * settings.noise_seeds, self.numbers(group.size)
         exact_hm_pi = methods.m.notna().all() and not methods.greedy_error.any()
-        if isinstance(mdp, GridMDP) and exact_hm_pi:  # See `hjax.solver.phases`.
+        if isinstance(mdp, GridMDP) and exact_hm_pi:  # See `hjax.runs.phases`.
             lengths = schedule.lengths(settings, methods, group.discount, mdp.num_states)
             return schedule.by_sweeps(lengths, *work)
         return schedule.by_iterations(methods, *work)

@@ -11,7 +11,7 @@ from hjax.algorithms.custom import Custom
 from hjax.base import checks
 from hjax.engines import snapshots
 from hjax.models.mdp import MDP
-from hjax.solver.step import step
+from hjax.runs.step import step
 from hjax.sweeps.settings import MAX_VALUES
 
 _LONGEST_NAME = 200

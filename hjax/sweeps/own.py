@@ -7,7 +7,8 @@ import numpy as np
 
 from hjax.builders.arrays import from_arrays
 from hjax.builders.functions import from_function
-from hjax.builders.layouts import to_model, to_pairs
+from hjax.builders.layouts import to_model
+from hjax.builders.pair_list import to_pairs
 from hjax.files import archives
 from hjax.models.kinds.dense import DenseMDP
 from hjax.models.kinds.grid import GridMDP
@@ -23,7 +24,7 @@ def digest(mdp: MDP) -> str:
     if not isinstance(mdp, archives.SAVED_KINDS):
         return UNNAMED
     hashed = hashlib.sha256()
-    for name, array in sorted(archives.portable(mdp)[1].items()):
+    for name, array in sorted(archives.portable(mdp, exact_endings=False)[1].items()):
         if name != "reward_error":
             # Machines and releases may round a model's last digits differently.
             rounded = array.astype(np.float32) if name == "probabilities" else array

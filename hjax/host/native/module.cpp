@@ -102,7 +102,7 @@ auto released(const Make& make) {
 }
 
 // Never converts: an output would be lost, and a large input copied.
-nb::arg exact(const char* name) { return nb::arg(name).noconvert(); }
+auto exact(const char* name) { return nb::arg(name).noconvert(); }
 auto maybe(const char* name) { return nb::arg(name).noconvert().none(); }
 
 template <class Int>

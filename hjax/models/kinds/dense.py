@@ -9,13 +9,11 @@ import jax.numpy as jnp
 from hjax.base.pytrees import pytree
 from hjax.models.chain import Chain
 from hjax.models.kernel import Kernel, TableKernel, chosen, drawn_index, mixed_rewards
-from hjax.models.listing import Listing, Matrix
 from hjax.models.kinds.stored import StoredMDP
+from hjax.models.listing import Listing, Matrix
 from hjax.models.rows import Rows
 from hjax.numerics import linear
 from hjax.numerics.control import when
-
-
 
 # A GPU would otherwise multiply float32 at a lower precision than the certificate allows for.
 _EXACT = jax.lax.Precision.HIGHEST

@@ -21,7 +21,6 @@ from hjax.models.mdp import MDP, broadcast_batch, checked_discount, placed
 from hjax.models.rows import Rows
 from hjax.numerics import lockstep
 
-
 ACTIONS = UP, DOWN, RIGHT, LEFT, STAY = range(5)
 ACTION_NAMES = ("up", "down", "right", "left", "stay")
 Neighbours = list[jax.Array]  # The values one move away, `[S]` for each action.

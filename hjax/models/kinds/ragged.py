@@ -11,11 +11,10 @@ from hjax.models.chain import Chain
 from hjax.models.kernel import Choice, Kernel, drawn_index, drawn_rank
 from hjax.models.kinds.banded import banded_shortcut
 from hjax.models.kinds.sparse import expected
-from hjax.models.listing import Listing, Matrix
 from hjax.models.kinds.stored import StoredMDP
+from hjax.models.listing import Listing, Matrix
 from hjax.models.rows import Rows
 from hjax.numerics.vectors import take
-
 
 
 @pytree
@@ -70,7 +69,10 @@ class RaggedMDP(StoredMDP):
                 np.arange(heads).repeat(self.successors.shape[1]),
                 self.owners.repeat(self.chunk_successors.shape[1]),
             ]
-            row, chances = np.concatenate(owners), np.append(matrix.chances, self.chunk_probabilities)
+            row, chances = (
+                np.concatenate(owners),
+                np.append(matrix.chances, self.chunk_probabilities),
+            )
             order = np.flatnonzero(chances)[np.argsort(row[chances != 0], kind="stable")]
             columns = np.append(self.successors, self.chunk_successors)[order]
             offsets = row[order].searchsorted(np.arange(heads + 1))

@@ -16,8 +16,6 @@ from hjax.models.listing import Listing, Matrix
 from hjax.models.mdp import MDP
 from hjax.models.rows import Rows
 
-
-
 AXIS = "states"
 DIVIDED, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
@@ -66,7 +64,9 @@ class ShardedMDP(MDP):
         offsets = np.append(0, joined([matrix.lengths() for matrix in matrices])).cumsum()
         entries = (joined([matrix[field] for matrix in matrices]) for field in (1, 2))
         starts = np.append(0, joined([np.diff(part.starts) for part in parts])).cumsum()
-        row = joined([x.row_of(np.arange(len(x.actions))) + top for x, top in zip(parts, tops, strict=False)])
+        row = joined(
+            [x.row_of(np.arange(len(x.actions))) + top for x, top in zip(parts, tops, strict=False)]
+        )
         real = slice(starts[self.states])  # The pairs of padding come last.
         return Listing(
             (self.states, self.num_actions),

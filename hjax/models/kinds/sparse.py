@@ -7,18 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hjax.base import checks
-from hjax.base.pytrees import pytree, replace
+from hjax.base.pytrees import pytree
 from hjax.engines import devices
 from hjax.models.chain import Chain, DeterministicChain
 from hjax.models.kernel import Kernel, TableKernel, chosen
 from hjax.models.kinds.banded import banded_shortcut
-from hjax.models.listing import Listing, Matrix
 from hjax.models.kinds.stored import StoredMDP
+from hjax.models.listing import Listing, Matrix
 from hjax.models.rows import Rows
 from hjax.numerics.vectors import take
-
-
 
 _MOST_UNROLLED = 48
 

@@ -78,5 +78,7 @@ class StoredMDP(MDP):
         error = jax.lax.stop_gradient(error) if checks.is_traced(error) else error
         rows = self.rounding()._replace(reward_error=error).like(self.discount)
         if self.listed and not checks.is_traced(rows):
-            return replace(self, _source=_Source(self.listed._replace(rows=rows), self._source.layout))
+            return replace(
+                self, _source=_Source(self.listed._replace(rows=rows), self._source.layout)
+            )
         return replace(jax.device_put(self), rows=jax.device_put(rows))

@@ -20,8 +20,6 @@ from hjax.models.mdp import MDP
 from hjax.models.rows import RewardError, Rows, mean_rewards, normalised
 from hjax.numerics.vectors import take
 
-
-
 Space = int | tuple[int, ...]  # The numbers below an int, or the vectors below a tuple.
 _CPU_BLOCK = 2**17  # Transitions at a time.
 _ACCELERATOR_BLOCK = 2**24

@@ -10,10 +10,10 @@ from hjax.base.pytrees import replace
 from hjax.host.dispatch import dispatch
 from hjax.models.mdp import MDP
 from hjax.solver import driver
-from hjax.solver.undiscounted.gain import Average
 from hjax.solver.iteration import iteration
 from hjax.solver.solution import AverageSolution, fell_short
 from hjax.solver.strategies import Adaptive
+from hjax.solver.undiscounted.gain import Average
 
 
 def solve_average(mdp: MDP, *, tol: Any = None, engine: str = "auto") -> AverageSolution:

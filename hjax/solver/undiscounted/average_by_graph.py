@@ -14,9 +14,9 @@ from hjax.host.graphs import Components, Graph
 from hjax.models.mdp import MDP
 from hjax.models.rows import RewardError, Rows
 from hjax.operators import episodes
-from hjax.solver.undiscounted.gain import is_useful
-from hjax.solver.undiscounted.components import gains
 from hjax.solver.solution import AverageSolution, Status
+from hjax.solver.undiscounted.components import gains
+from hjax.solver.undiscounted.gain import is_useful
 from hjax.solver.undiscounted.total_by_graph import ending_total, total
 
 

@@ -8,11 +8,11 @@ from hjax.host import graphs
 from hjax.host.graphs import Graph
 from hjax.host.kernel import HostKernel
 from hjax.models.rows import Rows
-from hjax.solver.undiscounted.gain import Average
-from hjax.solver.undiscounted.total import Total
 from hjax.solver.iteration import iteration
 from hjax.solver.solution import AverageSolution
 from hjax.solver.strategies import Adaptive, default_strategy
+from hjax.solver.undiscounted.gain import Average
+from hjax.solver.undiscounted.total import Total
 
 
 def kernel_of(graph: Graph, rows: Rows) -> HostKernel:

@@ -15,9 +15,9 @@ from hjax.models.mdp import MDP
 from hjax.models.rows import Rows
 from hjax.numerics.vectors import norm
 from hjax.operators import episodes
-from hjax.solver.undiscounted.total import Total
-from hjax.solver.undiscounted.components import gains, kernel_of, plainly
 from hjax.solver.solution import Solution, Status, fell_short
+from hjax.solver.undiscounted.components import gains, kernel_of, plainly
+from hjax.solver.undiscounted.total import Total
 from hjax.theory.scale import Scale
 
 _FIRST_BUDGET = 1000  # Products.
@@ -143,9 +143,7 @@ def _start(kernel: HostKernel, graph: Graph, to_the_end: np.ndarray) -> np.ndarr
         routes.append(np.where(greedy < 0, to_the_end, greedy))
 
     def value(pairs: np.ndarray) -> np.ndarray:
-        chain = kernel.chain(graph.actions[pairs]).leaking(
-            np.finfo(kernel.dtype).eps ** 0.75
-        )
+        chain = kernel.chain(graph.actions[pairs]).leaking(np.finfo(kernel.dtype).eps ** 0.75)
         return chain.solve(chain.rewards, chain.rate, 0, _FIRST_BUDGET).x
 
     return np.max([value(pairs) for pairs in routes], axis=0)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hjax.algorithms.algorithm import Algorithm, Chance, Iterate, algorithm_argument
+from hjax.algorithms.algorithm import Algorithm, Chance, Iterate, algorithm_argument, unseeded_key
 from hjax.algorithms.custom import like_memory
 from hjax.base import checks
 from hjax.base.pytrees import pytree, static
@@ -97,11 +97,6 @@ class Noise:
             return v + jnp.asarray(_drawn("evaluation_noise", self.function, key, v), v.dtype)
         draws = jax.random.uniform(key, v.shape, v.dtype, minval=-1, maxval=1)
         return v + self.amplitude.astype(v.dtype) * draws
-
-
-def unseeded_key(iteration: Any) -> jax.Array:
-    """For an algorithm that takes a key, where the user gave none."""
-    return jax.random.fold_in(jax.random.key(0), iteration)
 
 
 def _as_noise(name: str, returned: object) -> jax.Array:

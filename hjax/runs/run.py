@@ -15,12 +15,13 @@ from hjax.models.mdp import MDP, discounted_argument, values_argument
 from hjax.numerics import counts
 from hjax.numerics.vectors import norm
 from hjax.operators import meter
-from hjax.solver import driver, phases
+from hjax.runs import phases
+from hjax.runs.step import Noise, Step, advance, noise_argument
+from hjax.solver import driver
 from hjax.solver.driver import Progress
 from hjax.solver.recorder import Recorder
 from hjax.solver.solution import Solution, Status
 from hjax.solver.solve import solve
-from hjax.solver.step import Noise, Step, advance, noise_argument
 from hjax.theory.certificate import certify
 from hjax.theory.scale import USEFUL_SHARE, Scale, default_tol
 

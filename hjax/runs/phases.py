@@ -18,8 +18,8 @@ from hjax.algorithms.multistep import Multistep
 from hjax.base import checks
 from hjax.engines import devices
 from hjax.models.kernel import Kernel
+from hjax.runs.step import Noise, Step
 from hjax.solver.driver import Progress
-from hjax.solver.step import Noise, Step
 
 
 class Phase(NamedTuple):
