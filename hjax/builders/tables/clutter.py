@@ -94,27 +94,29 @@ def _drop_comments(table: Table, keep: np.ndarray) -> None:
 def _filled_from_above(table: Table, keep: np.ndarray, empty: dict[str, np.ndarray]) -> Table:
     """Some tables write a state or an action once, and leave it blank in the rows that follow.
 
-    Where others spell out the same pair in one row after another, a blank is a slip. So is one
-    beside a new label to its left. Updates `empty`.
+    Rows are grouped by the outer of the two, and the inner is blank only where the outer is too.
+    If the table spells out one pair in two rows running, a blank is a slip. Updates `empty`.
     """
-    left, right = sorted(("state", "action"), key=table.header.places.__getitem__)
-    if not (keep & empty[left]).any():
+    outer, inner = sorted(("state", "action"), key=table.header.places.__getitem__)
+    if (keep & empty["state"] & ~empty["action"]).any():
+        outer, inner = "state", "action"
+    if not (keep & empty[outer]).any():
         return table
     is_total = table.columns["next_state"].where(_TOTAL.match)
     no_number = empty["reward"] & empty.get("probability", True)
     rows = np.flatnonzero(keep & ~empty["next_state"] & ~no_number & ~is_total)
-    blanks = {left: empty[left][rows], right: empty[left][rows] & empty[right][rows]}
-    repeated = ~blanks[left][1:] & np.not_equal(*_neighbours(np.asarray(table.lines)[rows]))
+    blanks = {outer: empty[outer][rows], inner: empty[outer][rows] & empty[inner][rows]}
+    repeated = ~blanks[outer][1:] & np.not_equal(*_neighbours(np.asarray(table.lines)[rows]))
     for role in blanks:
         repeated &= np.equal(*_neighbours(table.columns[role].codes[rows]))
-    if not blanks[left].any() or blanks[left][0] or repeated.any():
+    if not blanks[outer].any() or blanks[outer][0] or repeated.any():
         return table
     columns = dict(table.columns)
     for role, blank in blanks.items():
         above = np.arange(len(keep))
         above[rows] = np.maximum.accumulate(np.where(blank, 0, rows))
         columns[role], empty[role] = columns[role].select(above), empty[role][above]
-    table.notice(rows[blanks[left]].tolist(), "a blank state or action is read as the one above")
+    table.notice(rows[blanks[outer]].tolist(), "a blank state or action is read as the one above")
     return table._replace(columns=columns)
 
 

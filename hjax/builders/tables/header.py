@@ -195,12 +195,12 @@ def _columns_of_states(header: Header, found: Found) -> set[int]:
         return set()
     own = [found[x][0][1] for x in ("state", "action", "reward", "cost") if x in found]
     rows = [row for row in header.head if len(row) > max(own) and row[own[0]] and row[own[1]]]
-    states = {row[own[0]].casefold() for row in rows}
+    states = {names.folded(row[own[0]]) for row in rows}
     places = {
         place
         for place, name in enumerate(header.names)
         if place not in own
-        and {name.casefold(), names.destination(name).casefold()} & states
+        and {names.folded(name), names.folded(names.destination(name))} & states
         and header.holds_values(place)
     }
     # One such column is too little where a name like "s2" could also stand for the next state.

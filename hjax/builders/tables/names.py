@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 
 # A name of the first group wins over one of the second, and that over one of the third.
 NAMES = {
@@ -89,6 +90,11 @@ def is_blank(cell: str) -> bool:
 def is_numeric(cell: str) -> bool:
     """Whether a cell begins as a number does, like "$5" and "3 days"."""
     return bool(_NUMERIC.match(cell))
+
+
+def folded(label: str) -> str:
+    """The same for spellings that differ in case, spacing or the encoding of a letter."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def destination(cell: str) -> str:

@@ -19,6 +19,7 @@ def lengthened(table: Table, rules: Rules) -> Table:
     labels = _next_states(table, rules)
     columns = table.others(list(labels))
     given = np.stack([~column.where(_ZERO.fullmatch) for column in columns], 1)
+    given &= np.any([column.where(names.is_numeric) for column in columns], 0)[:, None]
     # A row without probabilities stays, with an empty next state: it may be a note, or a fault.
     rows, which = np.nonzero(np.column_stack([given, ~given.any(1)]))
     starts = list(itertools.accumulate((len(column.texts) for column in columns), initial=0))
@@ -44,12 +45,12 @@ def lengthened(table: Table, rules: Rules) -> Table:
 def _next_states(table: Table, rules: Rules) -> dict[int, str]:
     """By place. A column of numbers that is named after no state is taken for a terminal one."""
     header, states = table.header, table.columns["state"].found_in(np.s_[:])
-    spellings = {state.casefold(): state for state in sorted(states)}
+    spellings = {names.folded(state): state for state in sorted(states)}
     labels = {}
     for place in header.successors:
         name = header.names[place]
         label = names.destination(name)
-        known = spellings.get(name.casefold()) or spellings.get(label.casefold())
+        known = spellings.get(names.folded(name)) or spellings.get(names.folded(label))
         is_other = names.is_blank(name) or names.hint(name) not in ("", "done")
         if known:
             labels[place] = name if name in states else label if label in states else known
