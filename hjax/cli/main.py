@@ -14,6 +14,7 @@ from hjax.base.version import __version__
 from hjax.cli import cache, cluster, plot, solve, sweep
 from hjax.cli.flags import UsageError
 from hjax.engines import devices
+from hjax.host import backend
 
 COMMANDS = {command.name: command for command in (solve.COMMAND, sweep.COMMAND, plot.COMMAND)}
 _INTERRUPTED = 130
@@ -72,7 +73,7 @@ def run(argv: list[str]) -> int:
 
 def _dispatch(argv: list[str]) -> int:
     if argv == ["--version"]:
-        print(f"hjax {__version__}")
+        print(f"hjax {__version__}", backend.describe(), sep="\n")
         return 0
     if not argv or argv[0] in ("help", "--help", "-h"):
         listed = [f"  {name:6} {x.summary.splitlines()[0]}" for name, x in COMMANDS.items()]

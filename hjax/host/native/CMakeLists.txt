@@ -38,4 +38,12 @@ if(HJAX_SANITIZE)
   target_link_options(_hjax_native PRIVATE ${sanitizers})
 endif()
 
-install(TARGETS _hjax_native LIBRARY DESTINATION .)
+if(SKBUILD_STATE STREQUAL "editable")
+  # The import hook of an editable install skips a folder with such a name. So the module is found
+  # through sys.path like any other, and a build on PYTHONPATH comes first.
+  file(WRITE "${CMAKE_BINARY_DIR}/hjax-native.pth" "hjax-native\n")
+  install(FILES "${CMAKE_BINARY_DIR}/hjax-native.pth" DESTINATION .)
+  install(TARGETS _hjax_native LIBRARY DESTINATION hjax-native)
+else()
+  install(TARGETS _hjax_native LIBRARY DESTINATION .)
+endif()
