@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hjax
-from experiments.cycle_proof import THREE_STATES, prove
+from experiments.beyond.cycle_proof import THREE_STATES, prove
 
 
 def test_the_naive_form_cycles_for_ever_on_three_states():

@@ -1,4 +1,5 @@
 import re
+from importlib.util import find_spec
 
 import nbclient
 import nbformat
@@ -14,10 +15,30 @@ def _compile_quickly(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
+RELEASED = {
+    "paper": "best_m counterexample greedy_error lambda_returns noiseless_curves "
+    "noiseless_heatmaps noisy_curves noisy_heatmaps performance_bound",
+    "beyond": "learned_values naive_cycles race search_targets",
+}
+
+
+@pytest.mark.parametrize("group", RELEASED)
+def test_released_launchers_keep_their_short_names(group):
+    for name in RELEASED[group].split():
+        path = commands.ROOT / "experiments" / group / f"{name}.py"
+        assert path.samefile(find_spec(f"experiments.{name}").origin)
+
+
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("launcher", "figures"),
-    [("paper", 11), ("learned_values", 1), ("race", 1), ("naive_cycles", 2), ("search_targets", 1)],
+    [
+        ("paper", 11),
+        ("beyond.learned_values", 1),
+        ("race", 1),  # By its short name.
+        ("beyond.naive_cycles", 2),
+        ("beyond.search_targets", 1),
+    ],
 )
 def test_a_quick_run_draws_every_figure_that_it_names(launcher, figures, tmp_path):
     result = commands.succeed("--quick", f"--out={tmp_path}", module=f"experiments.{launcher}")

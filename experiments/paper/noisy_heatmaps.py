@@ -1,8 +1,8 @@
 """The policy's error after 4·10^6 queries under evaluation noise, and its standard error."""
 
 import hjax
-from experiments import comparisons
 from experiments.harness import Finding, launch, save_sweep, sized, sweep
+from experiments.paper import comparisons
 
 
 def experiment() -> list[Finding]:

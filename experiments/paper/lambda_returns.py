@@ -1,8 +1,8 @@
 """The noiseless and the noisy comparison, for hλ-PI and NC-hλ-PI."""
 
 import hjax
-from experiments import comparisons
 from experiments.harness import Finding, launch, save_sweep, sized, sweep
+from experiments.paper import comparisons
 
 
 def experiment() -> list[Finding]:

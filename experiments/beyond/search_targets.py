@@ -1,4 +1,4 @@
-"""Value targets in an AlphaZero-style loop with mctx: python -m experiments.search_targets
+"""Value targets in an AlphaZero-style loop with mctx: python -m experiments.beyond.search_targets
 
 The problem is the paper's grid, whose v* is known. Values and the policy's logits are tables. Each
 round runs MCTS from random states, moves the logits towards the search's policy, and moves the

@@ -1,4 +1,4 @@
-"""The two backups with a small neural value function: python -m experiments.learned_values
+"""The two backups with a small neural value function: python -m experiments.beyond.learned_values
 
 Both get the same simulator calls, networks, states and learning rates to choose from. Each picks
 its rate on seeds of its own, and is then measured on new ones.
@@ -17,8 +17,8 @@ import scipy.stats
 from matplotlib.figure import Figure
 
 import hjax
+from experiments.beyond.learning_tasks import TASKS
 from experiments.harness import NAMES, SEED, STYLES, Finding, launch, save, sized
-from experiments.learning_tasks import TASKS
 
 H, WIDTH, STATES, RATES = 3, 32, 128, (0.001, 0.003, 0.01, 0.03)
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 import hjax
-from experiments import comparisons
 from experiments.harness import Finding, launch, save_sweep, sized, sweep
+from experiments.paper import comparisons
 
 
 def experiment() -> list[Finding]:

@@ -1,6 +1,7 @@
 """Runs every experiment on the paper: python -m experiments.paper [--quick]"""
 
-from experiments import (
+from experiments.harness import launch
+from experiments.paper import (
     best_m,
     counterexample,
     greedy_error,
@@ -11,7 +12,6 @@ from experiments import (
     noisy_heatmaps,
     performance_bound,
 )
-from experiments.harness import launch
 
 if __name__ == "__main__":
     launch(

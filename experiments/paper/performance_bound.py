@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import hjax
-from experiments.comparisons import WITHIN_BOUND
 from experiments.harness import Finding, launch, random_worlds, save, sized
+from experiments.paper.comparisons import WITHIN_BOUND
 
 NOISES = [(0.01, 0.0), (0.3, 0.0), (0.3, 0.1)]
 

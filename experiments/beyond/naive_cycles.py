@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy.stats import beta
 
 import hjax
-from experiments.cycle_proof import THREE_STATES, Case, prove
+from experiments.beyond.cycle_proof import THREE_STATES, Case, prove
 from experiments.harness import NAMES, SEED, STYLES, Finding, launch, save, sized
 
 STATES, ACTIONS = 5, 2

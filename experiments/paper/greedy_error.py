@@ -3,8 +3,8 @@
 import numpy as np
 
 import hjax
-from experiments.comparisons import WITHIN_BOUND
 from experiments.harness import Finding, launch, save_sweep, sized, sweep
+from experiments.paper.comparisons import WITHIN_BOUND
 
 
 def experiment() -> list[Finding]:

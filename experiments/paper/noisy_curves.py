@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import hjax
-from experiments.comparisons import IMPROVES_MORE
 from experiments.harness import NAMES, STYLES, Finding, launch, random_worlds, save, sized
+from experiments.paper.comparisons import IMPROVES_MORE
 
 SETTINGS = [(2, 1), (5, 2), (10, 1), (10, 10)]
 

@@ -1,8 +1,8 @@
 """Queries until ‖v* − v‖ ≤ 1e-7, for hm-PI and NC-hm-PI over h and m."""
 
 import hjax
-from experiments import comparisons
 from experiments.harness import Finding, launch, save_sweep, sized, sweep
+from experiments.paper import comparisons
 
 
 def experiment() -> list[Finding]:

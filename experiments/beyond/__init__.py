@@ -1,0 +1,1 @@
+"""Work beyond the paper: its open questions, and its backups with learned values."""
