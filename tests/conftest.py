@@ -4,6 +4,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import hjax
 from hjax.base import checks
+from hjax.host import backend, plain
 
 jax.config.update("jax_enable_x64", True)
 
@@ -27,6 +28,13 @@ def _own_cache(tmp_path_factory, worker_id):
 def variant(request):
     """Wraps a function, as `chex.variants` does for methods of a test case."""
     return jax.jit if request.param == "with_jit" else lambda function: function
+
+
+@pytest.fixture(params=["installed", "plain"])
+def kernels(request, monkeypatch):
+    """Runs a test on the kernels that are in use, which in CI are native, and on the plain ones."""
+    if request.param == "plain":
+        monkeypatch.setattr(backend, "core", lambda: plain)
 
 
 @pytest.fixture(params=["host", "compiled"])

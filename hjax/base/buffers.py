@@ -9,12 +9,15 @@ import numpy as np
 from hjax.base import checks
 
 _ALIGNMENT = 64
+_WORTH_SHARING = 2**14  # Bytes.
 
 
-def aligned(shape: checks.Shape, dtype: Any, make: Any = np.empty) -> np.ndarray:
+def aligned(shape: checks.Shape, dtype: Any) -> np.ndarray:
     """A new array that JAX can take over on a CPU without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = make(size + _ALIGNMENT, np.uint8)
+    if size < _WORTH_SHARING:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
     return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 Shape = tuple[int, ...]
 INT32_MAX = 2**31 - 1
 _LONGEST_QUOTE = 80
+_CONCRETE = np.ndarray, np.generic, int, float
 
 
 def shortened(text: str, most: int = _LONGEST_QUOTE) -> str:
@@ -31,6 +32,8 @@ def listed(values: Sequence[Any], most: int = 8) -> str:
 
 
 def is_traced(tree: Any) -> bool:
+    if isinstance(tree, _CONCRETE):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -64,7 +67,8 @@ def real_array(name: str, value: Any) -> Any:
     except (ValueError, TypeError) as error:
         cause = shortened(str(error), 200)
         raise ValueError(f"{name} must be a rectangular array of numbers: {cause}") from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    usual = getattr(array.dtype, "kind", None) in ("f", "i", "u", "b")
+    if not (usual or any(jnp.issubdtype(array.dtype, x) for x in (jnp.floating, jnp.integer))):
         got = shown(value) if array.ndim == 0 else shortened(f"an array of {array.dtype}")
         raise ValueError(f"{name} must hold real numbers, got {got}")
     return array
@@ -94,7 +98,7 @@ def place(name: str, index: Any) -> str:
 
 def first_false(ok: Any) -> Shape | None:
     """The index of the first false element; None if there is none, or if `ok` is traced."""
-    if is_traced(ok) or np.all(ok):
+    if ok is np.True_ or is_traced(ok) or np.all(ok):
         return None
     return tuple(int(i) for i in np.unravel_index(np.argmin(ok), np.shape(ok)))
 
@@ -149,6 +153,8 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 def common_batch(**shapes: Shape) -> Shape:
     """The shape to which the named batch shapes broadcast."""
+    if not any(shapes.values()):
+        return ()
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

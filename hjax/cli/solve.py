@@ -15,11 +15,11 @@ from hjax.cli.flags import Command, Flag, UsageError, number, whole, word
 from hjax.cli.progress import with_progress
 from hjax.host.dispatch import ENGINES
 from hjax.reports import formats
-from hjax.solver.undiscounted.average import solve_average
 from hjax.solver.horizon import solve_horizon
 from hjax.solver.soft import solve_soft
 from hjax.solver.solution import Status
 from hjax.solver.solve import solve
+from hjax.solver.undiscounted.average import solve_average
 
 _TEXT: dict[str, Any] = {
     "table": formats.as_text,

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from hjax.base import checks
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -21,7 +23,7 @@ def cores() -> int:
 
 def local() -> tuple[Any, ...]:
     """This process's devices, or the one that `jax.default_device` has chosen."""
-    chosen = _default_device()
+    chosen = default_device()
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
@@ -36,7 +38,7 @@ def local_for(shared: Any) -> tuple[Any, ...]:
     return local()[:1] if is_spread(shared) else local()
 
 
-def _default_device() -> Any:
+def default_device() -> Any:
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
@@ -86,6 +88,14 @@ def enable_x64(on: bool) -> Any:
     """A context with JAX's x64 setting on or off. JAX 0.8 moved it out of `experimental`."""
     owner: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return owner.enable_x64(on)
+
+
+def put_late(tree: Any) -> Any:
+    """`jax.device_put` for what was computed earlier, under other settings or outside a jit."""
+    if jax.config.jax_enable_x64 and not checks.is_staged(()):  # type: ignore[attr-defined]
+        return jax.device_put(tree)
+    with enable_x64(True), jax.ensure_compile_time_eval():
+        return jax.device_put(tree)
 
 
 @contextlib.contextmanager

@@ -8,7 +8,6 @@ import itertools
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ import numpy as np
 from hjax.builders.tables import cells
 from hjax.builders.tables.cells import Column, Table
 from hjax.builders.tables.header import NUMBERS, WITHIN, Header, Line, Rules, find_header
-from hjax.engines import devices
+from hjax.engines import devices, threads
 from hjax.files.progress import reading
 
 if TYPE_CHECKING:
@@ -137,7 +136,7 @@ def _joined(blocks: list[_Block], header: Header, mark: str) -> dict[str, Column
         both = arrow.of_texts(chunks.pop("state") + chunks.pop("next_state"))
         return {role: both.select(np.s_[:count]), "next_state": both.select(np.s_[count:])}
 
-    with ThreadPoolExecutor(devices.cores()) as pool:
+    with threads.Pool(devices.cores()) as pool:
         parts = list(pool.map(convert, [role for role in chunks if role != "next_state"]))
     pa.default_memory_pool().release_unused()
     return {role: column for part in parts for role, column in part.items()}
@@ -153,7 +152,7 @@ class _Splitter:
         while (found := _LINE_END.search(text, cuts[-1] + BLOCK)) and found.end() < len(text):
             cuts.append(found.end())
         spans, line = list(itertools.pairwise([*cuts, len(text)])), self.header.number + 1
-        pool = ThreadPoolExecutor(devices.cores())
+        pool = threads.Pool(devices.cores())
         try:
             tried = (
                 pool.map(lambda x: self._regular(text[slice(*x)]), spans) if self.long else [None]

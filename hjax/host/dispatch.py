@@ -53,7 +53,8 @@ def dispatch(
     redo: Callable[[Any], Any] | None = None,
     **arguments: Batched,
 ) -> Any:
-    """`function(mdp, **arguments)` for each member. On the host, `mdp` is a `HostMDP`.
+    """`function(mdp, **arguments)` for each member. On the host, `mdp` is a `HostMDP`,
+    and the result must have a method `on_device`.
 
     If `redo` is true of a concrete result of the compiled engine, the host does the work again.
     """
@@ -64,7 +65,7 @@ def dispatch(
         result = map_members(function, block_size=block_size, mdp=model, **arguments)
         if redo is None or checks.is_traced((result, mdp, arguments)) or not redo(result):
             return result
-    return jax.device_put(_on_host(function, mdp, arguments))
+    return _on_host(function, mdp, arguments).on_device()
 
 
 def _on_host(function: Callable[..., Any], mdp: MDP, arguments: dict[str, Batched]) -> Any:
@@ -73,7 +74,9 @@ def _on_host(function: Callable[..., Any], mdp: MDP, arguments: dict[str, Batche
     shape, began = checks.common_batch(mdp=mdp.batch_shape, **shapes), time.monotonic()
     if math.prod(shape) == 0:
         raise ValueError(f"the batch is empty: its shape is {shape}")
-    trees = jax.tree.map(np.asarray, {name: x.tree for name, x in arguments.items()})
+    trees = jax.tree.map(
+        lambda x: np.asarray(x)[()], {name: x.tree for name, x in arguments.items()}
+    )
     models = jax.tree.map(np.asarray, mdp) if mdp.batch_shape else HostMDP(mdp)
 
     def apply(index: checks.Shape) -> Any:
@@ -97,5 +100,7 @@ def _on_host(function: Callable[..., Any], mdp: MDP, arguments: dict[str, Batche
 
 
 def _member(tree: Any, shape: checks.Shape, index: checks.Shape) -> Any:
+    if not shape:
+        return tree
     own = tuple(i % n for i, n in zip(index[len(index) - len(shape) :], shape, strict=True))
     return jax.tree.map(lambda leaf: leaf[own], tree)

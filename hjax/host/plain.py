@@ -1,8 +1,8 @@
 """The plain twins of the native kernels: what each does, in NumPy and SciPy. They are not tuned.
 
 Arrays are contiguous vectors, and results are written into those that are passed for them. Row i
-of a matrix has the entries from `offsets[i]` to `offsets[i + 1]`. `which` picks rows, and None picks
-them all.
+of a matrix has the entries from `offsets[i]` to `offsets[i + 1]`. `which` picks rows, and None
+picks them all.
 """
 
 from typing import NamedTuple

@@ -165,7 +165,9 @@ def checked_discount(discount: Any, dtype: np.dtype) -> Any:
     checks.require("discount", array, (array >= 0) & (array <= 1), "must be from 0 to 1")
     rounded = array.astype(dtype)
     faithful = (rounded < 1) | (array == 1)
-    checks.require("discount", array, faithful, f"rounds to 1 in {dtype} (use float64)")
+    checks.require(
+        "discount", array, faithful, f"rounds to 1 in float{8 * dtype.itemsize} (use float64)"
+    )
     return rounded
 
 

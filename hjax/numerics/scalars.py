@@ -10,36 +10,37 @@ from typing import Any
 
 import numpy as np
 
-_ONE = (np.generic, int, float)
+_FLOATS = {np.float32, np.float64}
+_TYPED = {*_FLOATS, np.int32, np.bool_}
+_ONE = {*_TYPED, int, float}
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
-    if isinstance(condition, np.ndarray) and condition.ndim:
-        return np.where(condition, a, b)
+    if type(condition) is np.ndarray:
+        return np.where(condition, a, b)[()]
     chosen, other = (a, b) if condition else (b, a)
-    if type(chosen) is type(other) is not np.ndarray and isinstance(chosen, np.generic):
+    kind, rival = type(chosen), type(other)
+    if kind in _TYPED and (rival is kind or rival is int or (rival is float and kind in _FLOATS)):
         return chosen
-    if type(chosen) in (int, float) and isinstance(other, np.floating):
-        return type(other)(chosen)
-    if type(other) is int and isinstance(chosen, np.floating | np.integer):
-        return chosen
+    if rival in _FLOATS and (kind is int or kind is float):
+        return rival(chosen)
     return np.where(condition, a, b)[()]
 
 
 def _maximum(a: Any, b: Any) -> Any:
-    if isinstance(a, _ONE) and isinstance(b, _ONE):
+    if type(a) in _ONE and type(b) in _ONE:
         return _where(a >= b or a != a, a, b)
     return np.maximum(a, b)
 
 
 def _minimum(a: Any, b: Any) -> Any:
-    if isinstance(a, _ONE) and isinstance(b, _ONE):
+    if type(a) in _ONE and type(b) in _ONE:
         return _where(a <= b or a != a, a, b)
     return np.minimum(a, b)
 
 
 def _isfinite(x: Any) -> Any:
-    if isinstance(x, _ONE):
+    if type(x) in _ONE:
         return np.True_ if math.isfinite(x) else np.False_
     return np.isfinite(x)
 

@@ -75,6 +75,9 @@ class Outcome(NamedTuple):
     decided: Any
     finished: Any
 
+    def on_device(self) -> "Outcome":
+        return self._replace(values=jax.device_put(self.values))
+
 
 def outcome(followed: Followed, values: Any, valid: Any = True, finished: Any = True) -> Outcome:
     xp = control.library(values)

@@ -11,6 +11,7 @@ from hjax.numerics.control import library
 from hjax.solver.solution import Solution, Status
 
 RUNNING = -1
+_CODES = {status: np.int32(status) for status in Status}
 PATIENCE_AT_FLOOR = 20
 DEFAULT_MAX_ITERATIONS = 1_000_000
 
@@ -47,7 +48,7 @@ class Progress(NamedTuple):
         """Takes the status of the first rule that applies."""
         xp, status = library(self.status), self.status
         for applies, verdict in reversed(rules):
-            status = xp.where(applies, np.int32(verdict), status)
+            status = xp.where(applies, _CODES[verdict], status)
         return self._replace(status=status)
 
 
@@ -77,8 +78,9 @@ def tol_argument(tol: Any) -> Batched:
 
 
 def iterations_argument(max_iterations: Any, default: int = DEFAULT_MAX_ITERATIONS) -> Batched:
-    limit = default if max_iterations is None else max_iterations
-    return batched(checks.whole_numbers("max_iterations", limit, 0))
+    if max_iterations is None:
+        return Batched(np.array(default, np.int32))
+    return batched(checks.whole_numbers("max_iterations", max_iterations, 0))
 
 
 def slots_argument(trace: Any) -> int:

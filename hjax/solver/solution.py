@@ -1,13 +1,14 @@
 """What the solvers return."""
 
 import enum
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from hjax.base import checks
-from hjax.base.pytrees import pytree
+from hjax.base.pytrees import assemble, pytree
+from hjax.engines import devices
 from hjax.numerics import counts
 from hjax.numerics.vectors import Array
 
@@ -80,6 +81,23 @@ class Result:
     status: Array
     error_bound: Array
 
+    def on_device(self) -> Self:
+        """A result of NumPy's as one of JAX's. Internal.
+
+        Moving an array takes as long as a small solve, so each is moved only once it is read.
+        """
+        if devices.default_device() is not None:
+            return jax.device_put(self)
+        # A field that has a default is found in the class, and so must be there from the start.
+        optional = {name: x for name, x in vars(self).items() if hasattr(type(self), name)}
+        now = {name: None if x is None else jax.device_put(x) for name, x in optional.items()}
+        return assemble(type(self), **now, _unread=vars(self))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_unread", ()):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return vars(self).setdefault(name, devices.put_late(self._unread[name]))
+
     @property
     def converged(self) -> jax.Array:
         """`[...]`, whether the tolerance was met."""
@@ -97,8 +115,11 @@ class Result:
             for code, count in zip(codes, members, strict=True)
         )
 
+    def _fields(self) -> list[tuple[str, Any]]:
+        return [(name, getattr(self, name)) for name in self.__dataclass_fields__]
+
     def __repr__(self) -> str:
-        kind, fields = type(self).__name__, {k: x for k, x in vars(self).items() if x is not None}
+        kind, fields = type(self).__name__, {k: x for k, x in self._fields() if x is not None}
         fields.pop("_queries", None)
         if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or checks.is_traced(
             self

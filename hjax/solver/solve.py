@@ -80,7 +80,8 @@ def solve(
         max_iterations=limit,
         **_expected_work(mdp, algorithm, limit.tree),
     )
-    meter.spent(solution._queries)
+    if meter.current():
+        meter.spent(solution._queries)
     return solution
 
 

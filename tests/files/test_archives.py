@@ -57,7 +57,7 @@ def test_bad_archives(tmp_path):
     for arrays, message in (
         ({"P": np.array([{}]), "R": np.ones(1)}, "P holds pickled objects"),
         ({"T": np.ones(1)}, "must hold P and R.*'T'"),
-        (saved | {"format_version": 3}, "version 3.*upgrade hjax"),
+        (saved | {"format_version": 4}, "version 4.*upgrade hjax"),
         (saved | {"about": "{}"}, "damaged"),
         (saved | {"states": saved["states"] + 1}, r"states\[1\] must be below 2"),
     ):

@@ -34,6 +34,7 @@ def test_agrees_with_quantecon(kind):
 
 
 @pytest.mark.parametrize("discount", [0.875, 1])
+@pytest.mark.usefixtures("kernels")
 def test_the_bound_holds_in_rationals(discount):
     model = exact.random_model(np.random.default_rng(0), rewards=np.float32([0.1, 0.7, -0.3]))
     mdp = hjax.from_arrays(*(x.astype(np.float32) for x in model), discount)

@@ -25,12 +25,9 @@ class _Source:
 
     def leaves(self, discount: jax.Array) -> dict[str, Any]:
         if "_leaves" not in vars(self):
-            # This may happen at any time, even within a jit or under other settings.
             device = None if checks.is_traced(discount) else next(iter(discount.devices()))
-            wide = self.listing.rewards.dtype == np.float64
-            with devices.enable_x64(wide), jax.default_device(device):
-                with jax.ensure_compile_time_eval():
-                    self._leaves = jax.device_put(self.layout(self.listing))
+            with jax.default_device(device):
+                self._leaves = devices.put_late(self.layout(self.listing))
         return self._leaves
 
     def __reduce__(self) -> tuple[type, tuple[Listing, Layout]]:

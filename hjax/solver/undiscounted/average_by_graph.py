@@ -37,6 +37,7 @@ def solve(mdp: MDP, tol: Any) -> AverageSolution:
     # With one place to end up in, all states have its gain.
     places = loops.label.max() + 1 + graph.ends.any()
     inside = _inside(graph, loops, rows, tol if places == 1 else dtype.type(0))
+    inside = inside if places == 1 else _with_ties(inside)
     rows = rows._replace(reward_error=RewardError())
     bound, status, iterations = inside.bound, inside.status, inside.iterations
     outcomes = np.unique(np.append(inside.gains, np.zeros(int(graph.ends.any()), dtype)))
@@ -86,18 +87,18 @@ def _inside(graph: Graph, loops: Components, rows: Rows, tol: Any) -> _Inside:
     found, own = gains(part, loops, rows, tol), part.number[member]
     own_gains[loops.label[member]], bias[member] = found.gain[own], found.bias[own]
     pairs[member] = part.taken(found.policy)[own]
-    tied = _with_ties(own_gains, found.error_bound)
-    bound = found.error_bound + abs(tied - own_gains).max()
-    return _Inside(tied, bias, pairs, bound, found.status, found.iterations)
+    return _Inside(own_gains, bias, pairs, found.error_bound, found.status, found.iterations)
 
 
-def _with_ties(gains: np.ndarray, bound: Any) -> np.ndarray:
+def _with_ties(inside: _Inside) -> _Inside:
     """Makes equal the gains that may be equal, to each other or to that of an ended episode."""
+    gains, bound = inside.gains, inside.bound
     levels = np.unique(np.append(gains, gains.dtype.type(0)))
     group = np.append(0, np.diff(levels) > 2 * bound).cumsum()
     chosen = levels[group.searchsorted(np.arange(group[-1] + 1))]
     chosen[group[levels == 0]] = 0
-    return chosen[group[levels.searchsorted(gains)]]
+    tied = chosen[group[levels.searchsorted(gains)]]
+    return inside._replace(gains=tied, bound=bound + abs(tied - gains).max(initial=0))
 
 
 def _keeps(graph: Graph, gain: np.ndarray, error: Any) -> np.ndarray:

@@ -77,10 +77,12 @@ class Total(Criterion):
         settled = (last.phase == _ESTIMATE) & ((residual <= rounding) | tired)
         least, most = extremes(v - last.estimate)
         upper = (last.phase == _UPPER) & (high + rounding < last.bonus)
-        lower = (last.phase == _LOWER) & (rounding - low < last.bonus)
         reach = _HOPELESS * norm(last.estimate) + self.least_bonus / self.eps
         far = xp.maximum(most, -least) > reach
         lost = (last.phase > _ESTIMATE) & (far | tired | (idle >= self.patience - 1))
+        # Values far below v* are a lower bound too, and one more iteration gives a better one.
+        tight = lost | (high < _NOISY * last.bonus)
+        lower = (last.phase == _LOWER) & (rounding - low < last.bonus) & tight
         fresh = settled | upper | lower | lost
         bonus = xp.maximum(3 * xp.maximum(rounding, residual), self.least_bonus)
         above = xp.where(upper, xp.maximum(most, 0), last.above)

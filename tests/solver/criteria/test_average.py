@@ -32,6 +32,7 @@ def test_agrees_with_the_linear_program(kind):
 
 
 @pytest.mark.parametrize("ending", [0, 0.15])
+@pytest.mark.usefixtures("kernels")
 def test_random_models_against_every_policy(ending):
     traced, statuses = jax.jit(hjax.solve_average), set()
     for seed in range(120):

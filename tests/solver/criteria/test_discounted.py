@@ -96,6 +96,7 @@ def test_a_maze_with_a_distant_reward_converges_in_float32(discount):
 
 @both_engines
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("kernels")
 def test_no_converged_answer_is_useless(dtype):
     converged = 0
     for seed in range(120):

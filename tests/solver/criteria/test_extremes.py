@@ -59,6 +59,7 @@ def test_an_episode_beyond_float64_is_refused():
         hjax.evaluate(waiting(1e-30, 1e-30, 3), [0] * 4)
 
 
+@pytest.mark.usefixtures("kernels")
 def test_a_long_corridor(eps):
     here = np.arange(100_001)
     successors = np.maximum(here - 1, 0)[:, None, None]
@@ -80,6 +81,7 @@ def rare_moves(seed):
     return exact.Model(P, R)
 
 
+@pytest.mark.usefixtures("kernels")
 def test_evaluate_against_rationals(eps):
     traced, outcomes = jax.jit(hjax.evaluate), set()
     for seed in range(100):
@@ -186,6 +188,19 @@ def test_what_is_paid_on_the_way_counts():
     assert actions(mdp, hjax.solve_average(mdp))[:2] == ["buy cheap", "run"]
 
 
+@pytest.mark.parametrize("chance", [1e-6, 1e-12, 1e-20])
+def test_a_slight_chance_of_ending_is_never_rounded_away(eps, chance, tmp_path):
+    given = table(f"a,go,a,{1 - chance},1,no / a,go,a,{chance},1,yes", ",done")
+    hjax.save(tmp_path / "model.npz", given)
+    both = hjax.stack([given, table("a,go,a,0.5,1,no / a,go,a,0.5,1,yes", ",done")])
+    np.testing.assert_allclose(hjax.evaluate(both, [0]), [[1 / chance], [2]], 8 * eps)
+    code = lambda s, a, event: (s, 1.0, event == 1), 1, 1, [1 - chance, chance], 1
+    models = given, jax.device_put(given), hjax.shard(given), hjax.load(tmp_path / "model.npz")
+    for mdp in *models, *(hjax.from_function(*code, tabulate=x) for x in (True, False)):
+        np.testing.assert_allclose(hjax.evaluate(mdp, [0], engine="host"), 1 / chance, 8 * eps)
+        assert hjax.solve_average(mdp, engine="host").gain == 0
+
+
 def test_a_slow_leak_does_not_keep_the_gain():
     mdp = table("a,risk,a,1,2 / a,risk,end,1e-18,2 / a,safe,b,1,0 / b,stay,b,1,1")
     found = hjax.solve_average(mdp)
@@ -194,6 +209,7 @@ def test_a_slow_leak_does_not_keep_the_gain():
 
 
 @pytest.mark.parametrize("ending", [0, 0.15])
+@pytest.mark.usefixtures("kernels")
 def test_both_optimality_equations_against_rationals(ending):
     several = 0
     for seed in range(150):

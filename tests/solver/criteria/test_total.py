@@ -58,6 +58,7 @@ def test_the_gambler(least_stake):
     assert_earns(mdp, solution)
 
 
+@pytest.mark.usefixtures("kernels")
 def test_a_million_expected_steps():
     """A fair walk from k takes k (n − k) steps to reach 0 or n."""
     here = np.arange(2001)
@@ -80,6 +81,7 @@ def test_taxi_agrees_with_the_linear_program(algorithm, engine):
 
 
 @pytest.mark.parametrize("rewards", [(0, 0, 0, 1), (0, -1), (-2, -1, 0, 0, 1), (-3, -1, 1)])
+@pytest.mark.usefixtures("kernels")
 def test_random_models_against_every_policy(rewards):
     traced, outcomes = jax.jit(hjax.solve), set()
     for seed in range(80):
@@ -132,6 +134,7 @@ def test_a_loop_that_cannot_be_left_and_loses():
         hjax.solve(batch)
 
 
+@pytest.mark.usefixtures("kernels")
 def test_a_long_walk_with_free_loops_is_analysed_at_once():
     here = np.arange(30_001)
     inner = (here % here[-1] > 0)[:, None, None]

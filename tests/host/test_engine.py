@@ -1,5 +1,7 @@
 """What only the host engine does. Its answers are tested beside those of the compiled one."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -10,8 +12,7 @@ from quantecon.markov import DiscreteDP
 import hjax
 from experiments.benchmarks import other_models
 from experiments.examples import textbook
-from hjax.models.host import sharing
-from hjax.numerics import bands, factors
+from hjax.host import direct
 from tests import cases, commands
 
 MODELS = {
@@ -35,6 +36,7 @@ def peer_values(model):
     return peer.solve("pi", max_iter=40).v
 
 
+@pytest.mark.usefixtures("kernels")
 @pytest.mark.parametrize("name", MODELS)
 def test_real_models_agree_with_quantecon_and_compile_nothing(name):
     model = MODELS[name]()
@@ -87,15 +89,20 @@ def test_shared_rows_serve_the_compiled_engine_too(tmp_path):
             assert np.abs(found.values - optimal).max() <= 1.1e-6
 
 
-@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
-def test_rows_are_shared_only_if_exactly_equal(form):
-    rng = np.random.default_rng(0)
-    rows = rng.random((20, 50)) * (rng.random((20, 50)) < 0.8)
-    rows = rows[rng.integers(20, size=3000)]
-    rows[::7, 0] += 1e-300  # No product can see it.
-    distinct, index = sharing.shared_rows(form(rows))
-    assert distinct.shape[0] < 500
-    np.testing.assert_array_equal(scipy.sparse.csr_array(distinct).toarray()[index], rows)
+def test_a_model_is_laid_out_only_once_jax_needs_it():
+    model = textbook.stock(100)
+    mdp, optimal = hjax.from_pairs(*model), peer_values(model)
+    hjax.evaluate(mdp, hjax.solve(mdp.with_discount(0.5)).policy)
+    assert "100 states" in repr(mdp) and "_leaves" not in vars(mdp._source)
+    assert mdp.listed.matrix.height == 100
+    # The first use is within a trace, and must leave no tracer behind.
+    found = jax.jit(lambda tol: hjax.solve(mdp, tol=tol))(1e-6)
+    for own in (
+        found,
+        hjax.solve(pickle.loads(pickle.dumps(mdp)), tol=1e-6),
+        hjax.solve(mdp, engine="compiled"),
+    ):
+        assert np.abs(own.values - optimal).max() <= 1.1e-6
 
 
 def random_chain(rng, successors):
@@ -104,7 +111,7 @@ def random_chain(rng, successors):
 
 
 @pytest.mark.parametrize("shape", ["band", "reset", "acyclic", "blocks", "plane", "random"])
-def test_direct_solvers_agree_with_scipy(shape):
+def test_the_last_resort_agrees_with_a_dense_solve(shape):
     rng, here = np.random.default_rng(0), np.arange(900)[:, None]
     successors = {
         "band": (here + rng.integers(-3, 4, (900, 3))).clip(0, 899),
@@ -115,14 +122,14 @@ def test_direct_solvers_agree_with_scipy(shape):
         "random": rng.integers(900, size=(900, 3)),
     }[shape]
     P, b = random_chain(rng, successors), rng.normal(size=900)
-    exact = scipy.sparse.linalg.spsolve((scipy.sparse.eye_array(900) - 0.999 * P).tocsc(), b)
-    np.testing.assert_allclose(factors.plan(P).factorise(0.999)(b), exact, atol=1e-8)
+    exact = np.linalg.solve(np.eye(900) - 0.999 * P.toarray(), b)
+    np.testing.assert_allclose(direct.solve(P, 0.999, b, 10**6), exact, atol=1e-8)
 
 
 def test_a_random_graph_is_never_factorised(monkeypatch):
     model = other_models.sparse_random(30_000)
-    assert not factors.plan(scipy.sparse.csr_array(model.P[::3])).fits(lambda: 8e9)
     monkeypatch.setattr(scipy.sparse.linalg, "splu", None)
+    assert direct.solve(scipy.sparse.csr_array(model.P[::3]), 0.999, model.R[::3], 10**4) is None
     assert hjax.solve(hjax.from_pairs(*model)).converged
 
 
@@ -145,17 +152,3 @@ def test_a_fixed_algorithm_takes_the_same_steps_on_both(kind):
     for own, other in zip(jax.tree.leaves(host), jax.tree.leaves(compiled), strict=True):
         assert (own.shape, own.dtype) == (other.shape, other.dtype)
         np.testing.assert_allclose(own, other, atol=1e-11)
-
-
-@pytest.mark.parametrize(("below", "above", "hubs"), [(0, 2, 1), (3, 0, 0), (2, 5, 4), (0, 0, 2)])
-def test_a_band_with_a_few_other_columns(below, above, hubs):
-    rng, index = np.random.default_rng(0), np.arange(300)
-    moves = index - index[:, None]
-    P = rng.random((300, 300)) * (
-        ((moves >= -below) & (moves <= above)) | (index % 70 < 1) * (index < 70 * hubs)
-    )
-    P = scipy.sparse.csr_array(P / P.sum(1, keepdims=True))
-    band, b = bands.narrowest(P), rng.normal(size=300)
-    assert (band.below, band.above, len(band.hubs)) == (below, above, hubs)
-    exact = np.linalg.solve(np.eye(300) - 0.999 * P.toarray(), b)
-    np.testing.assert_allclose(bands.factorise(P, band, 0.999)(b), exact, atol=1e-9)

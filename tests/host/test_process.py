@@ -1,0 +1,123 @@
+"""The host engine in a process that is interrupted, forks, has threads or runs out of memory."""
+
+import concurrent.futures
+import logging
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+
+import jax
+import numpy as np
+import pytest
+
+import hjax
+from experiments.examples import textbook
+from hjax.base.pytrees import replace
+from hjax.host import backend
+from tests import cases, commands
+
+posix = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX")
+
+
+def script(text, **environment):
+    start = "import os, signal, threading, numpy as np, hjax\nfrom hjax.host import backend\n"
+    command = sys.executable, "-W", "ignore", "-c", start + textwrap.dedent(text)
+    options = {"capture_output": True, "text": True, "timeout": 120, "cwd": commands.ROOT}
+    done = subprocess.run(command, env=os.environ | environment, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.usefixtures("kernels")
+def test_several_threads_solve_at_once():
+    model = textbook.tandem(70)._replace(discount=0.9)
+    shared = hjax.from_pairs(*model)
+
+    def solve(index):
+        return np.asarray(hjax.solve(hjax.from_pairs(*model) if index % 2 else shared).values)
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(solve, range(8))), [solve(0)] * 8)
+
+
+@posix
+@pytest.mark.once
+def test_interrupts_forks_and_daemons():
+    """The sweeps would take hours, so only the signal can end them."""
+    text = """
+        count, core = 100_000, backend.core()
+        successors = np.random.default_rng(0).integers(count, size=(count, 2, 3))
+        mdp = hjax.from_successors(successors, np.full((count, 2, 3), 1 / 3), np.ones((count, 2)), 0.5)
+        pairs = hjax.host.model.HostMDP(mdp).kernel().checked
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        try:
+            core.relax(pairs, np.zeros(count, mdp.dtype), 0.5, 0.0, 10**9)
+        except KeyboardInterrupt:
+            print("interrupted", hjax.solve(mdp).values[0].round(), flush=True)
+        endless = pairs, np.zeros(count, mdp.dtype), 0.5, 0.0, 10**9
+        threading.Thread(target=core.relax, args=endless, daemon=True).start()
+        if not (child := os.fork()):
+            print("child", hjax.solve(mdp).values[0].item().__round__(), flush=True)
+            os._exit(0)
+        print("parent", os.waitpid(child, 0)[1])
+    """
+    assert script(text) == "interrupted 2.0\nchild 2\nparent 0\n"
+
+
+@pytest.mark.once
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_running_out_of_memory_is_a_memory_error():
+    text = """
+        import resource, psutil
+        count, core = 20_000_000, backend.core()
+        which, x, b = np.zeros(count, np.int64), np.zeros(count), np.ones(count)
+        rows = core.checked_rows(np.arange(2), np.zeros(1, np.int32), np.ones(1), count)
+        resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8,) * 2)
+        try:
+            core.krylov(rows, which, 0.5, False, x, b, 0.0, 4)
+        except MemoryError:
+            print("refused")
+    """
+    assert script(text) == "refused\n"
+
+
+@pytest.mark.usefixtures("kernels")
+@pytest.mark.parametrize("kind", ["dense", "sparse", "ragged"])
+def test_a_model_rebuilt_from_bad_leaves_does_no_harm(kind):
+    mdp, rng, refused = cases.make(kind)[0], np.random.default_rng(0), 0
+    leaves, structure = jax.tree.flatten(mdp)
+    for index in [i for i, leaf in enumerate(leaves) if leaf.ndim] * 6:
+        own = [np.array(leaf) for leaf in leaves]
+        if own[index].dtype.kind == "i" and rng.random() < 0.7:
+            own[index] = own[index].astype(np.int64)
+            own[index].flat[rng.integers(own[index].size)] = rng.choice([-7, 10**6, 2**32 + 1])
+        else:
+            own[index] = own[index][:-1]
+        for solve in hjax.solve, hjax.solve_average:
+            try:
+                solve(jax.tree.unflatten(structure, own))
+            except (ValueError, IndexError):
+                refused += 1
+    assert refused >= 20
+
+
+@pytest.mark.usefixtures("kernels")
+def test_a_successor_out_of_range_is_named_as_damage():
+    mdp = jax.device_put(cases.make("sparse")[0])
+    with pytest.raises(ValueError, match="arrays are damaged: an index is out of range"):
+        hjax.solve(replace(mdp, successors=mdp.successors + 1))
+
+
+def test_a_long_solve_on_plain_kernels_says_once_how_to_get_the_others(monkeypatch, caplog):
+    monkeypatch.setattr(backend, "_sources_digest", lambda: "of other sources")
+    monkeypatch.delenv("HJAX_PLAIN", raising=False)
+    monkeypatch.setattr(backend, "_choice", backend._choice.__wrapped__)
+    monkeypatch.setattr(logging.getLogger("hjax"), "propagate", True)
+    backend._advise_once.cache_clear()
+    assert hjax.solve(mdp := cases.make("sparse")[0]).converged and not caplog.messages
+    monkeypatch.setattr(backend, "_LONG_SECONDS", 0)
+    assert hjax.solve(mdp).converged and hjax.solve(mdp).converged
+    assert len(caplog.messages) == 1 and "C++17 compiler" in caplog.messages[0]
