@@ -27,6 +27,7 @@ from experiments.benchmarks.workloads import PEERS, WORKLOADS
 
 _PARTS = {
     "first_answer": first_answer.table,
+    "small": first_answer.small_table,
     "criteria": criteria.table,
     "reading": reading.table,
     "custom": custom.table,

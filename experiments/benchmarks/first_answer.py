@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import multiprocessing
+import os
 import pickle
 import tempfile
 import time
@@ -21,14 +22,16 @@ from experiments.examples import textbook
 from experiments.examples.textbook import Model
 
 TOL = 1e-6
+_PLAIN = "plain"
 _SETTINGS = [("mpi", 20), ("mpi", 200), ("pi", 0)]
 _ROUNDS = 7
 _PATIENCE = 15  # Seconds. Policy iteration can take hours where its LU fills in.
 
 
 def _solver(setting: Any) -> Callable[[Model], Any]:
-    """From a model to a function that solves it. None stands for hjax."""
-    if setting is None:
+    """From a model to a function that solves it. None and `_PLAIN` stand for hjax."""
+    if setting in (None, _PLAIN):
+        os.environ["HJAX_PLAIN"] = "1" if setting else os.environ.get("HJAX_PLAIN", "")
         import hjax
 
         float64_jax()
@@ -48,13 +51,13 @@ def _solver(setting: Any) -> Callable[[Model], Any]:
 
 
 def _peak(path: Path, setting: Any) -> tuple[Any, float]:
-    """The values, and the memory that they took, in a new process."""
+    """The values, and the memory that they took beside the model's arrays, in a new process."""
     build = _loaded(setting)
+    with path.open("rb") as file:
+        model = pickle.load(file)
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak to what is in use.
     before = peak_megabytes()
-    with path.open("rb") as file:
-        model = pickle.load(file)
     return build(model)(), peak_megabytes() - before
 
 
@@ -92,6 +95,8 @@ def _compare(name: str, model: Model) -> dict[str, Any]:
         with new_process() as process:
             for setting, times in process.apply(_times, (path, list(found))).items():
                 found[setting] |= times
+        with new_process() as process:  # A process keeps the kernels that it first takes.
+            plain = process.apply(_times, (path, [_PLAIN]))[_PLAIN]
     own = found.pop(None)
     # Each is to be within the tolerance of v*, and so within twice that of the other.
     apart = {x: abs(row["values"] - own["values"]).max() for x, row in found.items()}
@@ -104,17 +109,40 @@ def _compare(name: str, model: Model) -> dict[str, Any]:
         "setting": "{} {}".format(*best).removesuffix(" 0"),
         "first_ratio": accurate[best]["first"] / own["first"],
         "warm_ratio": min(row["warm"] for row in accurate.values()) / own["warm"],
-        "memory_ratio": own["peak"] / max(accurate[best]["peak"], 1),
+        "plain_ratio": accurate[best]["first"] / plain["first"],
+        "non_zeros": model.P.nnz,
         "hjax_mb": own["peak"],
         "quantecon_mb": accurate[best]["peak"],
         "difference": apart[best],
     }
 
 
+def _with_mean(makers: list[Callable[[], Model]], name: str) -> list[dict[str, Any]]:
+    rows = [_compare(make.__name__, make()) for make in makers]
+    return [
+        *rows,
+        {"model": name, **pd.DataFrame(rows).filter(like="_ratio").apply(scipy.stats.gmean)},
+    ]
+
+
 def table(quick: bool) -> pd.DataFrame:
     if quick:
         return pd.DataFrame([_compare("stock", textbook.stock(60))])
-    nine = [_compare(make.__name__, make()) for make in textbook.MODELS]
-    ratios = pd.DataFrame(nine).filter(like="_ratio")
-    mean = {"model": "geometric mean of the nine", **ratios.apply(scipy.stats.gmean)}
-    return pd.DataFrame([*nine, mean, *(_compare(x.__name__, x()) for x in other_models.MODELS)])
+    nine = _with_mean(textbook.MODELS, "geometric mean of the nine")
+    return pd.DataFrame(nine + _with_mean(other_models.MODELS, "geometric mean of the others"))
+
+
+def _loop_over_prices(setting: Any, count: int) -> float:
+    """The median time in which one small model of many is built and solved."""
+    build, model = _loaded(setting), textbook.stock(10)
+    models = [model._replace(R=price * model.R) for price in np.linspace(1, 2, count)]
+    return float(np.median([timed(lambda: build(own)())[1] for own in models]))  # noqa: B023
+
+
+def small_table(quick: bool) -> pd.DataFrame:
+    rows = []
+    for setting in [None] if quick else [None, _PLAIN, *_SETTINGS]:
+        with new_process() as process:
+            seconds = process.apply(_loop_over_prices, (setting, 3 if quick else 500))
+        rows.append({"solver": str(setting or "hjax"), "ms": 1000 * seconds})
+    return pd.DataFrame(rows)

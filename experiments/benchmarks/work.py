@@ -53,7 +53,7 @@ class Ledger:
         self.steps += len(running) * int(steps)
         if not hasattr(states, "phase"):
             return
-        cost = 2.0  # A step of `hjax.solver.phases`.
+        cost = 2.0  # A step of `hjax.runs.phases`.
         if states.phase is None:
             which = slice(None) if chosen is None else chosen
             algorithm = jax.tree.map(lambda x: np.asarray(x)[which], members["algorithm"])

@@ -63,7 +63,7 @@ def _as_pairs(P: Flat, R: Any, discount: Any, action_first: bool) -> StoredMDP:
         R = conventions.dense_array("R", R)
     dtype = checks.float_dtype(P.rows, R.rows if isinstance(R, Flat) else R)
     kind, order = conventions.reward_kind(R.shape, P.shape, action_first), -1 if action_first else 1
-    sizes = P.shape[:2][::order]
+    sizes = P.shape[action_first], P.shape[not action_first]
     states, actions = np.divmod(np.arange(sizes[0] * sizes[1]), P.shape[1])[::order]
     if kind != "transition":
         R = checked_rewards(

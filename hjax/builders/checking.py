@@ -17,6 +17,7 @@ from hjax.models.mdp import REWARD_RULE
 
 _EPS = np.finfo(float).eps
 _FEWEST_SHARED = 2**13  # Entries.
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio.
 _SLIGHT = 1 / 64  # A chance of ending. One less the row's sum gives larger ones well enough.
 
 
@@ -37,8 +38,8 @@ def checked(pairs: Pairs, name: Namer, dtype: np.dtype) -> Listing:
     if not (counts := starts[1:] - starts[:-1]).all():
         raise ValueError(f"state {counts.argmin()} has no allowed action")
 
-    longest = int(matrix.lengths().max())
-    defect = misses.max() + pairs.merged * _EPS / 2 + 4 * rows.excess_error(longest, _EPS.dtype)
+    longest = int(most_terms(matrix).max())
+    defect = misses.max() + pairs.merged * _EPS / 2 + 4 * rows.excess_error(longest, np.float64)
     if traced:
         sound = (rewards[..., ~used] == -np.inf).all(-1)  # type: ignore[operator]
         defect = checks.namespace(sound).where(sound, defect, np.nan)
@@ -46,7 +47,7 @@ def checked(pairs: Pairs, name: Namer, dtype: np.dtype) -> Listing:
     slight = (
         pairs.exact_endings and ending is not None and ((ending > 0) & (ending < _SLIGHT)).any()
     )
-    terms = most_terms(matrix).max() + pairs.merged * _EPS / np.finfo(dtype).eps
+    terms = longest + pairs.merged * _EPS / np.finfo(dtype).eps
     rounding = rows.Rows(terms, defect, 0 if ending is None else ending.max(), pairs.reward_error)
     rewards = checks.cast("rewards", rewards if kept is None else rewards[..., kept], dtype)
     own = starts, actions, own_copy(rewards), matrix, rounding, row, ending if slight else None
@@ -63,7 +64,7 @@ def most_terms(matrix: Matrix) -> np.ndarray:
 def _readable(vector: np.ndarray, kinds: str) -> np.ndarray:
     """The user's own memory if the kernels can read it, and else a copy in the last of `kinds`."""
     fits = vector.dtype.isnative and vector.dtype.char in kinds
-    return np.require(vector, vector.dtype if fits else kinds[-1], "CA")
+    return np.require(vector, vector.dtype if fits else kinds[-1], ["C", "A"])
 
 
 def readable(matrix: Matrix) -> Matrix:
@@ -79,7 +80,7 @@ def _in_order(
     starts, copy = np.empty(count + 1, np.int64), aligned(actions.shape, np.int32)
     if states.dtype.kind == actions.dtype.kind == "i":
         wide = np.promote_types(np.promote_types(states.dtype, actions.dtype), np.int32)
-        indices = (np.require(x, wide, "CA") for x in (states, actions))
+        indices = (np.require(x, wide, ["C", "A"]) for x in (states, actions))
         found = backend.core().list_pairs(*indices, starts, copy)
     else:
         found = 0
@@ -118,7 +119,7 @@ def _distinct(
     In many models, all pairs that lead to one post-decision state have the same distribution.
     """
     count = matrix.height if kept is None else len(kept)
-    if len(matrix.chances) < _FEWEST_SHARED or not count:
+    if len(matrix.chances) < _FEWEST_SHARED or count < 4:
         return kept, None
 
     def numbered(which: np.ndarray | None, size: int, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -127,11 +128,17 @@ def _distinct(
 
     # Looking a row up costs about as much as two of its entries.
     most = 3 * count // 4 if len(matrix.chances) > 4 * matrix.height else count // 4
-    # So many draws from `most` rows would hold at least 16 repeats, on average.
-    sample = np.unique(np.random.default_rng(0).integers(count, size=8 * math.isqrt(count)))
-    sample = sample if kept is None else kept[sample]
-    repeats = len(sample) - len(numbered(sample, len(sample), len(sample))[0])
-    firsts, row = numbered(kept, count, most) if repeats >= 6 * min(1, count / 1000) else ((), None)
+    # A sample of scattered rows tells whether it is worth reading them all.
+    draws = np.arange(8 * math.isqrt(count), dtype=np.uint64) ** 3 * _SCATTER >> np.uint64(32)
+    sample = np.sort(draws.view(np.int64) * count >> 32)
+    sample = sample[np.diff(sample, prepend=-1) > 0]
+    seen = np.bincount(
+        numbered(sample if kept is None else kept[sample], len(sample), len(sample))[1]
+    )
+    expected = len(sample) ** 2 / 2 * (1 / most - 1 / count)  # Repeats, among `most` even rows.
+    if len(seen) > len(sample) * most / count and np.count_nonzero(seen > 1) < expected / 2:
+        return kept, None
+    firsts, row = numbered(kept, count, most)
     return (firsts, row) if len(firsts) else (kept, None)
 
 

@@ -70,7 +70,8 @@ def from_function(
     _require_sound(program, fixed, indices, checks.namespace(allowed).isfinite(rounding.defect))
     summary = jax.tree.map(lambda field: field.max(), rounding).like(discount)
     if tabulate:
-        return placed(SparseMDP(discount, *rows[:3], summary, rows.rounding))
+        successors, probabilities, rewards, ending = rows
+        return placed(SparseMDP(discount, successors, probabilities, rewards, summary, ending))
     total = allowed.sum(dtype=jnp.uint32)
     return placed(FunctionMDP(discount, indices, fixed, total, summary, program))
 

@@ -61,8 +61,7 @@ def _keeps_sharing(listing: Listing) -> bool:
     if listing.row is None or height > min(2 * listing.sizes[0], count / 2):
         return False
     lengths = listing.matrix.lengths()
-    entries = count * lengths[0] if lengths.min() == lengths.max() else lengths[listing.row].sum()
-    return bool(entries >= max(2**15, 3 * count))
+    return bool(count * lengths.mean() >= max(2**15, 3 * count))
 
 
 def _suitable(listing: Listing) -> type[StoredMDP]:
@@ -70,7 +69,9 @@ def _suitable(listing: Listing) -> type[StoredMDP]:
         return DenseMDP
     lengths, count = listing.matrix.lengths(), len(listing.actions)
     regular = math.prod(listing.sizes) * max(1, int(lengths.max()))
-    if regular <= _SMALL:
+    if regular <= max(
+        _SMALL, _REGULAR_ADVANTAGE * (len(listing.matrix.chances) + _SCATTER_COST * count)
+    ):
         return SparseMDP
     shared = _keeps_sharing(listing)
     if listing.row is None or shared or lengths.min() == lengths.max():

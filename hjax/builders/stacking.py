@@ -12,6 +12,7 @@ from hjax.builders.layouts import converted
 from hjax.models.kinds.dense import DenseMDP
 from hjax.models.kinds.ragged import RaggedMDP
 from hjax.models.kinds.sparse import SparseMDP
+from hjax.models.kinds.stored import StoredMDP
 from hjax.models.mdp import MDP, UNLABELLED
 
 # Constructors choose among these by themselves, so they must mix. Each can hold those before it.
@@ -96,7 +97,7 @@ def _form(mdp: Any) -> str:
     return f"a {batch}{mdp.dtype} {mdp.family} with {sizes}"
 
 
-def _as_kind(mdp: MDP, kind: type[MDP]) -> MDP:
+def _as_kind(mdp: MDP, kind: type[StoredMDP]) -> MDP:
     if isinstance(mdp, kind):
         return mdp
     if checks.is_traced(mdp):

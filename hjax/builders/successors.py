@@ -60,12 +60,12 @@ def from_successors(successors: Any, probabilities: Any, rewards: Any, discount:
     matrix = Matrix.of_table(successors, probabilities, core[0])
     pairs = Pairs(states, actions, core[:2], rewards.ravel(), matrix)
 
-    def name(*_: int) -> str:
+    def explain(*_: int) -> str:
         """Only these tables tell the place of a successor, so they explain the fault themselves."""
         _find_fault(*tables[:3])
         return "a row of probabilities"
 
-    return to_model(pairs, name, discount, dtype, kind=SparseMDP)
+    return to_model(pairs, explain, discount, dtype, kind=SparseMDP)
 
 
 def _find_fault(successors: Any, probabilities: Any, rewards: Any) -> None:

@@ -1,6 +1,7 @@
 """The chain of a policy on the host. Its linear solves go from cheap methods to sure ones."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,10 @@ from hjax.numerics import linear
 from hjax.numerics.vectors import extremes, norm
 
 _PATIENCE = 40  # Products. A series that needs more costs more than BiCGSTAB and its factors.
-_FIRST_TURN = 512  # The products that one method gets before the next is tried.
+_FIRST_TURN = 256  # The products that one method gets before the next is tried.
+_LUMPED = 0.9
+_DIRECT_AFTER = 2  # Failures of BiCGSTAB.
+_SHORT = 16  # Entries in a row.
 _RESOLUTION = 4 * np.finfo(float).eps
 
 
@@ -47,8 +51,8 @@ class Transitions(NamedTuple):
 class Experience:
     """What earlier evaluations in the same solve have shown."""
 
-    slow: bool = False  # Whether the series was too slow,
-    failed: int = 0  # and the products that BiCGSTAB has spent without reaching its aim.
+    slow: bool = False  # Whether the series was too slow.
+    failures: int = 0  # The turns in which BiCGSTAB got nowhere near its aim.
 
 
 class HostChain(Chain):
@@ -65,49 +69,81 @@ class HostChain(Chain):
         super().__init__(discount, rows, rewards, lambda v: transitions.times(which, v))
         self.transitions, self.which, self.past = transitions, which, past
 
+    @property
+    def is_slow(self) -> bool:
+        return self.past.slow
+
     def solve(self, b: np.ndarray, rate: np.floating, atol: float, budget: int) -> linear.Solved:
-        """The series always converges. Another method's answer is kept only if it is better."""
-        core, past, closed = backend.core(), self.past, bool(rate < 1 and not self.can_end)
-        system = self.transitions.checked, self.which, float(rate), closed
-        x, residual, size = np.zeros(len(b)), b.astype(float), float(norm(b))
-        target = max(float(atol), 4 * float(np.finfo(b.dtype).eps) * size)
-        used, turn, budget, patience = 0, _FIRST_TURN, int(budget), _PATIENCE
+        """Methods take turns that double in length. One is the series, which always converges."""
+        past, turn = self.past, _FIRST_TURN + 4 * math.isqrt(len(b))
+        work = _Work(self, b, float(rate), float(atol), int(budget))
+        if not past.slow:
+            work.series(turn, _PATIENCE)
+        # Long rows mix well, and their factors would cost very many products.
+        matrix, lumped = self.transitions.matrix, _LUMPED
+        long = len(matrix.chances) > _SHORT * matrix.height
+        while work.goes_on():
+            past.slow = True
+            if past.failures >= _DIRECT_AFTER:
+                work.directly(past.failures * turn)
+            work.krylov(turn, None if long and not past.failures else lumped)
+            if work.goes_on() and work.size > 4 * work.target:
+                past.failures += 1
+                if not lumped:
+                    work.series(turn, np.inf)
+                    turn *= 2
+                lumped = 0.0
+            else:
+                work.series(turn, np.inf)
+        x, size = (work.x + work.residual).astype(b.dtype, copy=False), b.dtype.type(work.size)
+        return linear.Solved(x, np.int32(work.used), size, np.bool_(not work.size > work.target))
 
-        def attempt(step: np.ndarray | None) -> None:
-            nonlocal x, residual, size, target
-            if step is None:
-                return
-            tried = x + step
-            left = b + float(rate) * self.expect(tried) - tried
-            low, high = extremes(left)
-            if (high / 2 - low / 2 if closed else max(high, -low)) < size:
-                x, residual = tried, left
-                size = core.series(*system, x, residual, np.inf, 0, 0)[1]
-                target = max(target, _RESOLUTION * float(norm(x)))
 
-        def allowed() -> int:
-            return min(turn, budget - used) if size > target else 0
+class _Work:
+    """A solution of x = b + rate·P x in progress, in float64. A finished one is left as it is."""
 
-        while allowed() > 0:
-            if not past.slow or used:
-                made, size = core.series(*system, x, residual, target, allowed(), patience)
-                used += made
-            if allowed() > 0 and past.failed >= _FIRST_TURN:
-                from hjax.host import direct
-
-                chain = self.transitions.matrix.sparse()[self.which]
-                attempt(direct.solve(chain, float(rate), residual, past.failed))
-            if allowed() > 0:
-                step, past.slow = np.empty(len(b)), True
-                made = core.krylov(*system, step, residual, target, allowed())
-                attempt(step)
-                used += made + 1
-                past.failed += made * (size > 4 * target)
-            turn, patience = 2 * turn, 2 * turn
-        x += residual
-        return linear.Solved(
-            x.astype(b.dtype, copy=False),
-            np.int32(used),
-            b.dtype.type(size),
-            np.bool_(not size > target),
+    def __init__(
+        self, chain: HostChain, b: np.ndarray, rate: float, atol: float, budget: int
+    ) -> None:
+        self.core, self.chain, self.b, self.rate, self.budget = (
+            backend.core(),
+            chain,
+            b,
+            rate,
+            budget,
         )
+        self.closed = rate < 1 and not chain.can_end
+        self.system = chain.transitions.checked, chain.which, rate, self.closed
+        self.x, self.residual, self.size = np.zeros(len(b)), b.astype(float), float(norm(b))
+        self.target, self.used = max(atol, 4 * float(np.finfo(b.dtype).eps) * self.size), 0
+
+    def goes_on(self) -> bool:
+        return self.size > self.target and self.used < self.budget
+
+    def series(self, turn: int, patience: float) -> None:
+        if self.goes_on():
+            limits = self.target, min(turn, self.budget - self.used), patience
+            made, self.size = self.core.series(*self.system, self.x, self.residual, *limits)
+            self.used += made
+
+    def krylov(self, turn: int, lumped: float | None) -> None:
+        if self.goes_on():
+            step, limits = np.empty(len(self.b)), (self.target, min(turn, self.budget - self.used))
+            self.used += 1 + self.core.krylov(*self.system, step, self.residual, *limits, lumped)
+            self.keep_if_better(self.x + step)
+
+    def directly(self, products: int) -> None:
+        from hjax.host import direct
+
+        rows = self.chain.transitions.matrix.sparse()[self.chain.which]
+        if (step := direct.solve(rows, self.rate, self.residual, products)) is not None:
+            self.keep_if_better(self.x + step)
+
+    def keep_if_better(self, x: np.ndarray) -> None:
+        residual = self.b + self.rate * self.chain.expect(x) - x
+        low, high = extremes(residual)
+        if (high / 2 - low / 2 if self.closed else max(high, -low)) < self.size:
+            self.x, self.residual = x, residual
+            # With no products, the series only sums the residual's constant part.
+            self.size = self.core.series(*self.system, x, residual, 0.0, 0, 0.0)[1]
+            self.target = max(self.target, _RESOLUTION * float(norm(x)))

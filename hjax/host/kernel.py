@@ -33,8 +33,8 @@ class HostKernel(Kernel):
         super().__init__(listing.sizes, discount, listing.rows)
         self.experience = Experience()
         self.found: tuple[Any, Any] = None, None  # The last greedy policy, and its pairs.
-        entries = len(rewards) * len(listing.matrix.chances) / listing.matrix.height
-        self.relaxes = entries <= _FEW_ENTRIES * listing.sizes[0]
+        self.entries = len(rewards) * max(1, len(matrix.chances) // matrix.height)
+        self.relaxes = self.entries <= _FEW_ENTRIES * listing.sizes[0]
 
     def afresh(self) -> "HostKernel":
         """A copy with no experience, so that no solve depends on an earlier one."""
@@ -68,6 +68,7 @@ class HostKernel(Kernel):
         return self.by_rewards[1]
 
     def relaxed(self, v: np.ndarray, bonus: float, sweeps: int) -> np.ndarray:
+        """`v` after optimal sweeps in place, with `bonus` added to the rewards."""
         v = v.astype(self.dtype)
         self.core.relax(self.checked, v, float(self.discount), float(bonus), sweeps)
         return v

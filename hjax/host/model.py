@@ -18,7 +18,7 @@ class HostMDP(MDP):
     _kernel: HostKernel
 
     def __init__(self, source: MDP) -> None:
-        listing, discount = source.listing(), np.asarray(source.discount)[()]
+        listing, discount = source.listing(), np.asarray(source.discount).flat[0]
         if not source.listed:
             # The host adds a row's entries in its own order.
             terms = max(listing.rows.terms, listing.matrix.lengths().max(initial=0))

@@ -5,7 +5,7 @@ of a matrix has the entries from `offsets[i]` to `offsets[i + 1]`. `which` picks
 picks them all.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +14,7 @@ from hjax.models import rows as distributions
 from hjax.models.listing import Matrix
 from hjax.numerics import linear
 
-Rows = np.ndarray | scipy.sparse.csr_array
+Rows: TypeAlias = np.ndarray | scipy.sparse.csr_array
 Which = np.ndarray | None
 
 
@@ -115,16 +115,14 @@ def series(
         constant = residual.min() / 2 + residual.max() / 2 if closed else 0
         x += constant and constant / (1 - rate)
         residual -= constant
-        size, slow = abs(residual).max(), False
-        if products % 4 == 0:
-            slow = products >= 8 and not size * (size / before) ** (patience / 4) <= target
-            before = size
+        size = float(abs(residual).max())
+        slow = products >= 8 and not size * np.float64(size / before) ** (patience / 4) <= target
         if not size > target or products >= budget or (slow and patience < budget):
             return products, size
-        for _ in range(2):
+        for _ in range(4):
             x += residual
             residual[:] = rate * (chain @ residual)
-        products += 2
+        before, products = size, products + 4
 
 
 def krylov(
@@ -136,10 +134,12 @@ def krylov(
     b: np.ndarray,
     target: float,
     budget: int,
+    lumped: float | None,
 ) -> int:
     """BiCGSTAB for x = b + rate·P x. It may fail, so the caller checks x. Returns the products.
 
-    The native one needs far fewer, since it has an incomplete factorisation to help it.
+    The native one needs far fewer with incomplete LU factors, which it makes if it is told the
+    share of their fill-in that is to be `lumped` into the diagonal.
     """
     chain, anchor = rows[which], rate * closed
     y, products = linear.bicgstab(lambda y: rate * (chain @ y) - anchor * y[0], b, target, budget)

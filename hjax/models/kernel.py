@@ -29,7 +29,6 @@ class Kernel(abc.ABC):
     xp: Any = jnp  # The library of its arrays.
     policy_dtype: Any = np.int32
     depth = 1  # The least lookahead worth making. More than 1 where `sweeps` is very cheap.
-    relaxes = False  # Whether it has sweeps in place that are worth their cost.
     model: Any = None  # The model that it belongs to, if it came from `MDP.own_kernel`.
 
     def __init__(self, sizes: tuple[int, ...], discount: Any, rows: Rows) -> None:
@@ -119,10 +118,6 @@ class Kernel(abc.ABC):
     def no_policy(self) -> Array:
         """An array like the policies that `greedy` gives."""
         return self.xp.zeros(self.sizes[0], self.policy_dtype)
-
-    def relaxed(self, v: Array, bonus: Any, sweeps: int) -> Array:
-        """`v` after optimal sweeps in place, with `bonus` added to the rewards; if it `relaxes`."""
-        raise NotImplementedError
 
     def near_greedy(self, v: Array, delta: Array, draws: Array | None) -> Choice:
         """A policy π within `delta` `[S]` of greedy, and T^π v. See `near_best_actions`."""

@@ -135,7 +135,8 @@ def model_argument(mdp: Any) -> Batched:
     if mdp.dtype != jax.dtypes.canonicalize_dtype(mdp.dtype):
         raise ValueError("mdp is float64, but JAX's x64 setting has since been turned off")
     # Models that differ in their labels share one compilation.
-    return Batched(replace(mdp, labels=UNLABELLED), mdp.batch_shape)
+    unlabelled = mdp if mdp.labels is UNLABELLED else replace(mdp, labels=UNLABELLED)
+    return Batched(unlabelled, mdp.batch_shape)
 
 
 def discounted_argument(mdp: Any, function: str) -> Batched:
@@ -181,7 +182,7 @@ def discount_fields(discount: Any, undiscounted: bool = False) -> dict[str, Any]
     """`discount` on the device, and whether it may be 1. If it is traced, that stays as given."""
     if not checks.is_traced(discount):
         undiscounted = bool((np.asarray(discount) == 1).any())
-    return {"discount": jax.device_put(discount), "undiscounted": undiscounted}
+    return {"discount": jax.numpy.asarray(discount), "undiscounted": undiscounted}
 
 
 def placed(mdp: M, discount: Any = None) -> M:

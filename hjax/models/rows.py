@@ -82,7 +82,8 @@ class Rows(NamedTuple):
         xp = checks.namespace(self)
         if xp is np and not discount.shape:
             cast = discount.dtype.type
-            return Rows(*map(cast, self[:3]), RewardError(*map(cast, self.reward_error)))
+            error = RewardError(*map(cast, self.reward_error))
+            return Rows(cast(self.terms), cast(self.defect), cast(self.ending), error)
         return jax.tree.map(lambda x: xp.full(discount.shape, x, discount.dtype), self)
 
 
@@ -129,7 +130,7 @@ def excess(entries: Any, total: Reduce = _last_axis) -> Any:
 
 def excess_error(length: Any, dtype: Any) -> Any:
     """The most that `excess` is off for rows of this length."""
-    return 2 * (length * jnp.finfo(dtype).eps) ** 2
+    return 2 * (length * np.finfo(dtype).eps) ** 2
 
 
 def normalised(rows: jax.Array, used: Any = True) -> tuple[jax.Array, jax.Array]:

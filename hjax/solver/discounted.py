@@ -55,12 +55,13 @@ class Discounted(Criterion):
     def head_start(self, v0: Any, strategy: Strategy) -> Any:
         """Where to start. From zero, the first step needs no transitions: T 0 is the best rewards.
 
-        It is either taken here, or left to `look_ahead`, whose policy is then evaluated.
+        It is either taken by the strategy, or left to `look_ahead`, whose policy is then evaluated.
         """
-        if self.myopic is None or not strategy.skips_myopic_policy(self.kernel):
+        start = strategy.head_start(self.kernel, v0)
+        if start is None:
             return v0
         self.myopic = None
-        return self.xp.where(v0.any(), v0, self.best_rewards)
+        return start
 
     def look_ahead(self, state: State) -> Lookahead:
         searched = super().look_ahead

@@ -6,11 +6,12 @@ starts, and it returns itself, updated, for the next iteration.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from hjax.algorithms.algorithm import Algorithm, Chance, unseeded_key
 from hjax.algorithms.multistep import Multistep
+from hjax.host.chain import HostChain
+from hjax.host.kernel import HostKernel
 from hjax.models.chain import Chain
 from hjax.models.kernel import Kernel
 from hjax.numerics import counts, linear
@@ -23,6 +24,13 @@ _LEAST_BUDGET = 3
 _DEEPEST = 32
 _FORCING = 0.02  # An evaluation aims at this share of the residual, or less if that falls fast.
 _CAUTIOUS_AFTER = 256  # Iterations without progress.
+
+# For `InPlace`.
+_LOOSE, _TIGHT = 0.05, 0.01  # As `_FORCING`: for the series, and for BiCGSTAB.
+_SLOW = 0.5  # Progress is slow if more than this share of the residual is left after an iteration.
+_AMPLE_BUDGET = 4096
+_FREE_ENTRIES = 2**16  # Reading so many costs less than Python's share of an iteration.
+_MOST_IN_PLACE = 16
 
 
 class Situation(NamedTuple):
@@ -41,8 +49,8 @@ class Fixed(NamedTuple):
         return self.algorithm.h
 
     @staticmethod
-    def skips_myopic_policy(kernel: Kernel) -> bool:
-        return False
+    def head_start(kernel: Kernel, v0: Any) -> None:
+        """Values that are a better start than `v0`, if there are any to be had cheaply."""
 
     def shallow(self) -> "Fixed":
         return self
@@ -73,9 +81,7 @@ class Proposing(NamedTuple):
         memory, xp = algorithm.first_memory(kernel, v0), kernel.xp
         return Proposing(algorithm, memory, xp.int32(0), xp.asarray(counts.ZERO))
 
-    @staticmethod
-    def skips_myopic_policy(kernel: Kernel) -> bool:
-        return False
+    head_start = staticmethod(Fixed.head_start)
 
     def shallow(self) -> "Proposing":
         return self
@@ -126,9 +132,10 @@ class Adaptive(NamedTuple):
         return Adaptive(h, budget, used, unknown, unknown)
 
     @staticmethod
-    def skips_myopic_policy(kernel: Kernel) -> bool:
+    def head_start(kernel: Kernel, v0: Any) -> Any:
         """With few actions, a search costs less than evaluating a policy that looks nowhere."""
-        return kernel.sizes[1] <= _FIRST_BUDGET
+        myopic = kernel.myopic() if kernel.sizes[1] <= _FIRST_BUDGET else None
+        return None if myopic is None else kernel.xp.where(v0.any(), v0, myopic[1])
 
     def shallow(self) -> "Adaptive":
         """For values that are nearly right: no deep search, and nothing known of the residuals."""
@@ -160,23 +167,29 @@ class Adaptive(NamedTuple):
 
 
 class InPlace(NamedTuple):
-    """`Adaptive` for the host, where a linear solve is cheap beside the rest of an iteration.
+    """`Adaptive` for the host, whose linear solvers are far better, and which has sweeps in place.
 
-    Every policy is evaluated well. If the residual still falls slowly, news has far to travel, and
-    sweeps in place carry it.
+    Policies are evaluated well. If the residual still falls slowly, news has far to travel, and
+    sweeps in place carry it. Every setback makes evaluations more exact, so that at worst this is
+    policy iteration, which always ends.
     """
 
-    sweeps: int = 0
-    used: int = 0
-    before: float = np.inf
+    setbacks: int = 0
+    sweeps: int = 0  # Those that the last iteration made in place,
+    used: int = 0  # the products that it used,
+    before: float = np.inf  # and the residual that it started from.
 
     @property
     def h(self) -> int:
         return 1
 
     @staticmethod
-    def skips_myopic_policy(kernel: Kernel) -> bool:
-        return kernel.relaxes
+    def head_start(kernel: HostKernel, v0: Any) -> Any:
+        if not kernel.relaxes or v0.any():
+            return None
+        # Without the usual reward, zeros are about right, and the sweeps need not correct them.
+        usual = np.sort(kernel.best_rewards())[len(v0) // 2]
+        return kernel.relaxed(v0, -usual, min(max(2, _FREE_ENTRIES // kernel.entries), 32))
 
     def shallow(self) -> "InPlace":
         return InPlace()
@@ -185,22 +198,27 @@ class InPlace(NamedTuple):
         return kernel.queries(1 + self.sweeps, self.used)
 
     def evaluate(
-        self, kernel: Kernel, chain: Chain, v: Any, ahead: Lookahead, now: Situation
+        self, kernel: HostKernel, chain: HostChain, v: Any, ahead: Lookahead, now: Situation
     ) -> tuple[Any, Any, "InPlace"]:
-        cautious, rate = now.idle >= _CAUTIOUS_AFTER, now.residual / self.before
-        aim = 0 if cautious else min(T["forcing"], rate**2 or 1) * now.residual
-        budget = now.most if cautious else T["budget"] if rate else T["first"]
-        solved = chain.solve(ahead.root - ahead.children, chain.rate, max(aim, now.enough), budget)
+        rate, setbacks = float(now.residual / self.before), self.setbacks + bool(now.idle)
+        # A partial sum of the series is a safe guess. A rough answer of BiCGSTAB can be far off.
+        forcing = (_TIGHT if chain.is_slow else _LOOSE) * 0.5**setbacks
+        cheap = 2 * kernel.entries * len(v) <= _FREE_ENTRIES * kernel.pairs()
+        aim = max(0 if cheap else min(forcing, rate * rate or 1) * now.residual, now.enough)
+        budget = (
+            min(_AMPLE_BUDGET << min(setbacks, 10), now.most) if cheap or rate else _FIRST_BUDGET
+        )
+        solved = chain.solve(ahead.root - ahead.children, chain.rate, aim, budget)
         values, sweeps = ahead.children + solved.x, 0
-        if kernel.relaxes and rate > T["slow"] and not cautious:
-            sweeps = min(max(T["least"], 2 * self.sweeps), T["most"])
+        if kernel.relaxes and rate > _SLOW:
+            sweeps = min(max(2, 2 * self.sweeps), _MOST_IN_PLACE)
             values = kernel.relaxed(values, now.bonus, sweeps)
-        return values, np.True_, InPlace(sweeps, int(solved.products), now.residual)
+        learned = InPlace(setbacks, sweeps, int(solved.products), now.residual)
+        return values, np.True_, learned
 
 
-T = dict(forcing=0.05, budget=400, first=8, slow=0.25, least=4, most=16)
 Strategy = Fixed | Proposing | Adaptive | InPlace
 
 
 def default_strategy(kernel: Kernel) -> Strategy:
-    return Adaptive.start(kernel) if kernel.xp is jnp else InPlace()
+    return InPlace() if isinstance(kernel, HostKernel) else Adaptive.start(kernel)

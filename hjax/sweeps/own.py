@@ -12,6 +12,7 @@ from hjax.builders.pair_list import to_pairs
 from hjax.files import archives
 from hjax.models.kinds.dense import DenseMDP
 from hjax.models.kinds.grid import GridMDP
+from hjax.models.kinds.stored import StoredMDP
 from hjax.models.kinds.untabulated import FunctionMDP
 from hjax.models.mdp import MDP
 
@@ -45,7 +46,7 @@ def widened(mdp: MDP) -> MDP:
     if isinstance(mdp, DenseMDP):
         P, R = np.asarray(mdp.probabilities, _WIDE), np.asarray(mdp.rewards, _WIDE)
         return from_arrays(P, R, discount, layout="state_first")
-    if isinstance(mdp, archives.SAVED_KINDS):
+    if isinstance(mdp, StoredMDP):
         return to_model(to_pairs(mdp), "pair {}".format, discount, _WIDE, kind=type(mdp))
     if isinstance(mdp, FunctionMDP):
         code, given = mdp.program, mdp.program.chances

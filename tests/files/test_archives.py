@@ -44,6 +44,20 @@ def test_format_version_2_opens():
     cases.assert_certified(hjax.solve(hjax.load(path)), np.array([2.0, 2.0]))
 
 
+def test_format_version_3_opens():
+    """One state that earns 1 a step, and ends with a chance of 1e-20."""
+    path = commands.FIXTURES / "model-v3-ending.npz"
+    assert np.load(path)["format_version"] == 3
+    np.testing.assert_allclose(hjax.evaluate(hjax.load(path), [0]), 1e20)
+
+
+def test_older_formats_took_rounding_for_no_ending(tmp_path):
+    arrays = dict(np.load(commands.FIXTURES / "model-v3-ending.npz"))
+    del arrays["exact_endings"]
+    np.savez(tmp_path / "old.npz", **arrays | {"format_version": 1})
+    np.testing.assert_allclose(hjax.solve_average(hjax.load(tmp_path / "old.npz")).gain, 1)
+
+
 def test_arrays_p_and_r(tmp_path):
     model, path = cases.make("dense")[1], tmp_path / "arrays.npz"
     np.savez_compressed(path, P=model.P, R=-model.R, notes=np.array([{}]))

@@ -106,7 +106,7 @@ def test_the_linear_solvers(native, shape, real, closed):
         assert abs(residual).max() == pytest.approx(size) and size <= 1e-3
         series.append([products, *x])
         assert core.series(*system, 0 * b, b.copy(), 0, 1000, 10)[0] == 8
-        assert core.krylov(*system, x, b, 1e-9, 2000) < 2000
+        assert core.krylov(*system, x, b, 1e-9, 2000, 0.5 if closed else None) < 2000
         left = case.residual(b, x, 0.95)
         assert (np.ptp(left) / 2 if closed else abs(left).max()) <= 1e-8 + slack
     np.testing.assert_allclose(*series, atol=1e-10)
@@ -117,7 +117,7 @@ def test_a_chain_without_loops_is_solved_in_one_step_whatever_its_order(native):
     successors, x = np.empty_like(order), np.empty(5000)
     successors[order] = np.append(order[0], order[:-1])
     rows = native.checked_rows(np.arange(5001), successors, np.ones(5000), 5000)
-    assert native.krylov(rows, np.arange(5000), 0.999, False, x, np.ones(5000), 1e-9, 100) == 2
+    assert native.krylov(rows, np.arange(5000), 0.999, False, x, np.ones(5000), 1e-9, 100, 0.0) == 1
     np.testing.assert_allclose(x, 1000)
 
 
@@ -222,7 +222,7 @@ def calls(case, core):
 
     def use_chains(*arrays):
         system = core.checked_rows(*arrays), case.which, 0.9, False
-        core.krylov(*system, 0 * b, b, 0.0, 8)
+        core.krylov(*system, 0 * b, b, 0.0, 8, 0.5)
         core.series(*system, 0 * b, b.copy(), 0.0, 8, 40.0)
 
     matrix = case.offsets, case.columns, case.chances
@@ -234,7 +234,7 @@ def calls(case, core):
         (core.greedy, pairs, case.v, 0.9, np.empty(width, np.int64), case.v.copy()),
         (core.relax, pairs, case.v.copy(), 0.9, 0.0, 2),
         (core.series, rows, case.which, 0.9, True, 0 * b, b.copy(), 0.0, 8, 40.0),
-        (core.krylov, rows, case.which, 0.9, True, 0 * b, b, 0.0, 8),
+        (core.krylov, rows, case.which, 0.9, True, 0 * b, b, 0.0, 8, 0.5),
         (core.list_pairs, states, actions, case.starts.copy(), actions.astype(np.int32)),
         (core.distinct_rows, *matrix, case.which, np.empty(width, np.int32), case.which.copy()),
         (core.copy_columns, case.offsets, columns, *copy, np.empty(places[-1], np.int32), width),

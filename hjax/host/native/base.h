@@ -32,6 +32,20 @@ class Buffer {
   std::unique_ptr<T[]> data_;
 };
 
+// Keeps the larger value with its place, and the earlier of two equal ones. It has no branch, which
+// the processor could not foresee.
+template <class Real>
+void keep_larger(Real& most, Index& place, Real value, Index at) {
+  place ^= (place ^ at) & -static_cast<Index>(value > most);
+  most = value > most ? value : most;
+}
+
+inline void prefetch([[maybe_unused]] const void* address) {
+#ifdef __GNUC__
+  __builtin_prefetch(address);
+#endif
+}
+
 // Becomes a ValueError.
 inline void require(bool holds, const char* rule) {
   if (!holds) throw std::invalid_argument(std::string("the model's arrays are damaged: ") + rule);

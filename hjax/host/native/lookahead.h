@@ -2,6 +2,8 @@
 #pragma once
 
 #include <limits>
+#include <tuple>
+#include <utility>
 
 #include "rows.h"
 
@@ -27,6 +29,25 @@ struct Pairs {
   }
 };
 
+// The first of the pairs from `first` with the largest `value(pair)`, and that value.
+template <class Real, class Value>
+std::pair<Index, Real> best_pair(Index first, Index stop, const Value& value) {
+  constexpr Index kBlock = 16;
+  Index leader = first, i = first;
+  Real most = -std::numeric_limits<Real>::infinity();
+  if (stop - first >= 2 * kBlock) {  // Finds the best block first, which takes fewer comparisons.
+    for (; i + kBlock <= stop; i += kBlock) {
+      Real lanes[4] = {most, most, most, most};
+      for (Index k = 0; k < kBlock; ++k) lanes[k % 4] = std::max(lanes[k % 4], value(i + k));
+      keep_larger(most, leader,
+                  std::max(std::max(lanes[0], lanes[1]), std::max(lanes[2], lanes[3])), i);
+    }
+    for (const Index last = leader + kBlock - 1; leader < last && value(leader) != most;) ++leader;
+  }
+  for (; i < stop; ++i) keep_larger(most, leader, value(i), i);
+  return {leader, most};
+}
+
 // Each state's first best pair, and its value r + γ P v. The certificate rests on this one.
 template <class Real>
 void greedy(const Pairs<Real>& pairs, Span<const Real> v, Real discount, Span<Index> chosen,
@@ -34,64 +55,55 @@ void greedy(const Pairs<Real>& pairs, Span<const Real> v, Real discount, Span<In
   const Index states = pairs.rows.width;
   require(v.size == states && chosen.size == states && best.size == states,
           "a vector has the wrong size");
-  const auto choose = [&](Index work, const auto& expected) {
-    each_range(states, work, [=](Index first, Index stop) {
+  const auto choose = [&](Index work, const auto& value) {
+    each_range(states, work, [=, starts = pairs.starts](Index first, Index stop) {
       for (Index s = first; s < stop; ++s) {
-        Index leader = pairs.starts[s];
-        Real most = -std::numeric_limits<Real>::infinity();
-        for (Index i = leader, end = pairs.starts[s + 1]; i < end; ++i) {
-          const Real q = pairs.rewards[i] + discount * expected(i);
-          leader = q > most ? i : leader;
-          most = q > most ? q : most;
-        }
-        chosen[s] = leader;
-        best[s] = most;
+        std::tie(chosen[s], best[s]) = best_pair<Real>(starts[s], starts[s + 1], value);
       }
     });
   };
-  if (discount == 0) return choose(pairs.rewards.size, [](Index) { return Real{0}; });
   const Rows<Real> rows = pairs.rows;
+  const Span<const Real> rewards = pairs.rewards;
+  if (discount == 0) return choose(rewards.size, [=](Index i) { return rewards[i]; });
   if (!pairs.row.given) {
-    return choose(rows.work(rows.count), [=](Index i) { return rows.times(i, v.data); });
+    return choose(rows.work(rows.count),
+                  [=](Index i) { return rewards[i] + discount * rows.times(i, v.data); });
   }
   const Buffer<Real> shared(rows.count);
   product(rows, {}, v, Span<Real>{shared.get(), rows.count, true});
-  choose(pairs.row.size,
-         [by_row = shared.get(), row = pairs.row](Index i) { return by_row[row[i]]; });
+  for (Index row = 0; row < rows.count; ++row) shared[row] *= discount;
+  choose(rewards.size, [=, ahead = shared.get(), row = pairs.row](Index i) {
+    return rewards[i] + ahead[row[i]];
+  });
 }
 
 // Optimal sweeps in place, backwards and forwards in turn, with `bonus` added to every reward.
 // One of them carries news across a model whose states are in order.
 template <class Real>
-void relax(const Pairs<Real>& pairs, Span<Real> v, Real discount, Real bonus, Index sweeps) {
-  const Rows<Real> rows = pairs.rows;
-  const Index states = rows.width;
+void relax(const Pairs<Real>& given, Span<Real> v, Real discount, Real bonus, Index sweeps) {
+  const Index states = given.rows.width;
   require(v.size == states, "a vector has the wrong size");
   constexpr Real kLeast = 1024 * std::numeric_limits<Real>::epsilon();
-  for (Index sweep = 0; sweep < sweeps; ++sweep) {
-    for (Index step = 0; step < states; ++step) {
-      const Index s = sweep % 2 ? step : states - 1 - step;
-      Real most = -std::numeric_limits<Real>::infinity();
-      for (Index i = pairs.starts[s], end = pairs.starts[s + 1]; i < end; ++i) {
-        Real elsewhere = 0, here = 0;
-        rows.each_entry(pairs.row.given ? pairs.row[i] : i, [&](Index to, Real chance) {
-          if (to == s) {
-            here += chance;
-          } else {
-            elsewhere += chance * v[to];
-          }
+  vectorised([=, pairs = given] {
+    const auto row = [&](Index i) { return pairs.row.given ? pairs.row[i] : i; };
+    const auto value = [&](Index i) {
+      return pairs.rewards[i] + discount * pairs.rows.times(row(i), v.data);
+    };
+    for (Index sweep = 0; sweep < sweeps; ++sweep) {
+      for (Index step = 0; step < states; ++step) {
+        const Index s = sweep % 2 ? step : states - 1 - step;
+        const auto [pair, most] = best_pair<Real>(pairs.starts[s], pairs.starts[s + 1], value);
+        Real here = 0;
+        pairs.rows.each_entry(row(pair), [&](Index to, Real chance) {
+          if (to == s) here += chance;
         });
-        Real q = pairs.rewards[i] + bonus + discount * elsewhere;
-        if (here > 0) {  // A pair's own loop is summed in closed form, unless it never ends.
-          const Real leaving = 1 - discount * here;
-          q = leaving > kLeast ? q / leaving : q + discount * here * v[s];
-        }
-        most = std::max(most, q);
+        // The pair's own loop is summed in closed form, unless it never ends.
+        const Real leaving = 1 - discount * here, q = most + bonus;
+        v[s] = here > 0 && leaving > kLeast ? v[s] + (q - v[s]) / leaving : q;
+        if (step % 4096 == 0) poll_for_interrupt();
       }
-      v[s] = most;
-      if (step % 4096 == 0) poll_for_interrupt();
     }
-  }
+  });
 }
 
 }  // namespace hjax

@@ -215,13 +215,13 @@ void bind_for_floats(nb::module_& m, const char* rows_name, const char* pairs_na
   m.def(
       "krylov",
       [](const HeldRows& rows, Indices which, double rate, bool closed, Array<double> x,
-         Array<const double> b, double target, Index budget) {
+         Array<const double> b, double target, Index budget, std::optional<double> lumped) {
         const Released free;
         return krylov(Chain<Real>{rows.view, span(which), rate, closed}, span(x), span(b), target,
-                      budget);
+                      budget, lumped);
       },
       nb::arg("rows"), exact("which"), nb::arg("rate"), nb::arg("closed"), exact("x"), exact("b"),
-      nb::arg("target"), nb::arg("budget"));
+      nb::arg("target"), nb::arg("budget"), nb::arg("lumped").none());
   bind_product<Real, double>(m);
   bind_copy_chances<float, Real>(m);
   bind_copy_chances<double, Real>(m);

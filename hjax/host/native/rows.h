@@ -81,6 +81,15 @@ struct Rows {
   // The entries in so many rows of average length.
   Index work(Index rows) const { return rows * (1 + offsets[count] / std::max<Index>(count, 1)); }
 
+  // Readies the rows that follow the i-th, of those that `row(i)` gives for i below `stop`.
+  template <class Row>
+  void prefetch_after(Index i, Index stop, const Row& row) const {
+    if (i + 16 >= stop) return;
+    prefetch(&offsets[row(i + 16)]);
+    prefetch(chances.data + offsets[row(i + 8)]);
+    if (columns.given) prefetch(columns.data + offsets[row(i + 8)]);
+  }
+
   // Calls `visit(column, chance)` for each entry.
   template <class Visit>
   void each_entry(Index row, const Visit& visit) const {
@@ -94,18 +103,22 @@ struct Rows {
     const Real* p = chances.data + first;
     if (!columns.given) return run_product(p, v, size);
     const std::int32_t* to = columns.data + first;
-    Index k = 0;
-    Value sum = 0;
-    if (size >= kLong) {
-      if (ascending && to[size - 1] - to[0] == size - 1) return run_product(p, v + to[0], size);
-      Value lanes[4] = {};
-      for (; k + 4 <= size; k += 4) {
-        for (int j = 0; j < 4; ++j) lanes[j] += p[k + j] * v[to[k + j]];
-      }
-      sum = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+    const auto term = [=](Index k) -> Value { return p[k] * v[to[k]]; };
+    if (size == 1) return term(0);
+    if (size == 2) return term(0) + term(1);
+    if (size == 3) return term(0) + term(1) + term(2);
+    if (size == 4) return (term(0) + term(1)) + (term(2) + term(3));
+    if (size >= kLong && ascending && to[size - 1] - to[0] == size - 1) {
+      return run_product(p, v + to[0], size);
     }
-    for (; k < size; ++k) sum += p[k] * v[to[k]];
-    return sum;
+    Value even = 0, odd = 0;
+    Index k = 0;
+    for (; k + 4 <= size; k += 4) {
+      even += term(k) + term(k + 2);
+      odd += term(k + 1) + term(k + 3);
+    }
+    if (size & 2) odd += term(k) + term(k + 1);
+    return size & 1 ? even + odd + term(size - 1) : even + odd;
   }
 };
 

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstring>
 #include <limits>
+#include <utility>
 #include <vector>
 
 #include "rows.h"
@@ -98,6 +99,24 @@ class RowSet {
     return slots_[slot] = static_cast<std::int32_t>(rows.size() - 1);
   }
 
+  // How many of the `most` rows from `row` on repeat those from `model` on.
+  Index repeats(Index model, Index row, Index most) const {
+    const Index *own = &offsets_[row], *other = &offsets_[model], shift = *own - *other;
+    Index done = 0;
+    for (Index step = 1; step && done + step <= most;) {
+      Index misfits = 0;
+      for (Index k = done + 1; k <= done + step; ++k) misfits |= own[k] - other[k] - shift;
+      if (misfits || !agree(own[done], other[done], own[done + step] - own[done])) {
+        if (!done) break;
+        step /= 4;
+      } else {
+        done += step;
+        if (own[done] - own[done - step] < 256) step = std::min(2 * step, most - done);
+      }
+    }
+    return done;
+  }
+
   std::vector<Index> rows;
   std::vector<std::uint64_t> hashes;
 
@@ -109,17 +128,18 @@ class RowSet {
     return x ^ x >> 29;
   }
 
-  bool equal(Index a, Index b) const {
-    const Index length = offsets_[a + 1] - offsets_[a];
-    if (length != offsets_[b + 1] - offsets_[b]) return false;
-    for (const Bytes& part : parts_) {
-      const auto size = static_cast<std::size_t>(length * part.width);
-      if (size && std::memcmp(part.data + offsets_[a] * part.width,
-                              part.data + offsets_[b] * part.width, size)) {
+  bool agree(Index first, Index other, Index entries) const {
+    for (const Bytes& x : parts_) {
+      const auto size = static_cast<std::size_t>(entries * x.width);
+      if (size && std::memcmp(x.data + first * x.width, x.data + other * x.width, size))
         return false;
-      }
     }
     return true;
+  }
+
+  bool equal(Index a, Index b) const {
+    const Index length = offsets_[a + 1] - offsets_[a];
+    return length == offsets_[b + 1] - offsets_[b] && agree(offsets_[a], offsets_[b], length);
   }
 
   void grow() {
@@ -156,12 +176,20 @@ inline Index distinct_rows(Span<const Index> offsets, Bytes columns, Bytes chanc
   std::vector<RowSet> sets(pieces, all);
   std::atomic<bool> too_many{false};
   each_piece(pieces, [&](Index piece) {
-    RowSet& set = sets[piece];
-    for (Index i = piece * size; i < std::min(count, (piece + 1) * size) && !too_many; ++i) {
+    RowSet set = all;  // Not in `sets`, where it would share a cache line with its neighbour.
+    std::vector<Index> latest;  // Where each distinct row was last looked up.
+    for (Index i = piece * size, stop = std::min(count, i + size); i < stop && !too_many; ++i) {
       const Index row = which.given ? which[i] : i;
-      numbers[i] = set.number(row, set.hash(row));
-      if (numbers[i] >= firsts.size) too_many = true;
+      const std::int32_t number = numbers[i] = set.number(row, set.hash(row));
+      if (number >= firsts.size) too_many = true;
+      latest.resize(set.rows.size(), i);
+      // Rows tend to come in the same order again, and whole runs are compared far more quickly.
+      const Index model = std::exchange(latest[number], i);
+      const Index run = which.given || model == i ? 0 : set.repeats(model + 1, i + 1, stop - i - 1);
+      for (Index k = 1; k <= run; ++k) numbers[i + k] = numbers[model + k];
+      i += run;
     }
+    sets[piece] = std::move(set);
   });
   if (too_many) return 0;
   for (Index piece = 0; piece < pieces; ++piece) {

@@ -158,7 +158,9 @@ void each_piece(Index pieces, const Run& run) {
 template <class Run>
 void each_range(Index count, Index work, const Run& run) {
   constexpr Index kPiece = 1 << 14, kLargePiece = 1 << 18;
-  const Index wanted = std::max(std::min<Index>(work / kPiece, 16), work / kLargePiece);
+  // A thread can take long to answer, so small jobs do without.
+  const Index wanted =
+      work < 16 * kPiece ? 1 : std::max(std::min<Index>(work / kPiece, 16), work / kLargePiece);
   const Index size = 1 + count / std::max<Index>(wanted, 1);
   each_piece((count + size - 1) / size,
              [&](Index piece) { run(piece * size, std::min(count, (piece + 1) * size)); });

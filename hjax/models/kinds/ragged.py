@@ -79,8 +79,15 @@ class RaggedMDP(StoredMDP):
             matrix = Matrix(offsets, columns, chances[order], self.num_states)
         starts = self.states[pairs].searchsorted(np.arange(self.num_states + 1))
         padded = pairs if len(pairs) < heads else None
-        row = padded if self.row is None else self.row[pairs]
-        own = self.actions[pairs], self.rewards[pairs], matrix, self.rows, row, self.slight_ending
+        shared = padded if self.row is None else self.row[pairs]
+        own = (
+            self.actions[pairs],
+            self.rewards[pairs],
+            matrix,
+            self.rows,
+            shared,
+            self.slight_ending,
+        )
         return Listing(self.sizes, starts, *own)
 
 
