@@ -81,7 +81,9 @@ class Proposing(NamedTuple):
         memory, xp = algorithm.first_memory(kernel, v0), kernel.xp
         return Proposing(algorithm, memory, xp.int32(0), xp.asarray(counts.ZERO))
 
-    head_start = staticmethod(Fixed.head_start)
+    @staticmethod
+    def head_start(kernel: Kernel, v0: Any) -> None:
+        return None
 
     def shallow(self) -> "Proposing":
         return self
@@ -184,8 +186,8 @@ class InPlace(NamedTuple):
         return 1
 
     @staticmethod
-    def head_start(kernel: HostKernel, v0: Any) -> Any:
-        if not kernel.relaxes or v0.any():
+    def head_start(kernel: Kernel, v0: Any) -> Any:
+        if not (isinstance(kernel, HostKernel) and kernel.relaxes) or v0.any():
             return None
         # Without the usual reward, zeros are about right, and the sweeps need not correct them.
         usual = np.sort(kernel.best_rewards())[len(v0) // 2]
@@ -198,8 +200,9 @@ class InPlace(NamedTuple):
         return kernel.queries(1 + self.sweeps, self.used)
 
     def evaluate(
-        self, kernel: HostKernel, chain: HostChain, v: Any, ahead: Lookahead, now: Situation
+        self, kernel: Kernel, chain: Chain, v: Any, ahead: Lookahead, now: Situation
     ) -> tuple[Any, Any, "InPlace"]:
+        assert isinstance(kernel, HostKernel) and isinstance(chain, HostChain)
         rate, setbacks = float(now.residual / self.before), self.setbacks + bool(now.idle)
         # A partial sum of the series is a safe guess. A rough answer of BiCGSTAB can be far off.
         forcing = (_TIGHT if chain.is_slow else _LOOSE) * 0.5**setbacks
@@ -208,7 +211,7 @@ class InPlace(NamedTuple):
         budget = (
             min(_AMPLE_BUDGET << min(setbacks, 10), now.most) if cheap or rate else _FIRST_BUDGET
         )
-        solved = chain.solve(ahead.root - ahead.children, chain.rate, aim, budget)
+        solved = chain.solve(np.subtract(ahead.root, ahead.children), chain.rate, aim, budget)
         values, sweeps = ahead.children + solved.x, 0
         if kernel.relaxes and rate > _SLOW:
             sweeps = min(max(2, 2 * self.sweeps), _MOST_IN_PLACE)

@@ -49,7 +49,8 @@ def test_interrupts_forks_and_daemons():
     text = """
         count, core = 100_000, backend.core()
         successors = np.random.default_rng(0).integers(count, size=(count, 2, 3))
-        mdp = hjax.from_successors(successors, np.full((count, 2, 3), 1 / 3), np.ones((count, 2)), 0.5)
+        chances = np.full(successors.shape, 1 / 3)
+        mdp = hjax.from_successors(successors, chances, np.ones((count, 2)), 0.5)
         pairs = hjax.host.model.HostMDP(mdp).kernel().checked
         signal.signal(signal.SIGALRM, signal.default_int_handler)
         signal.setitimer(signal.ITIMER_REAL, 0.2)
