@@ -93,7 +93,7 @@ def enable_x64(on: bool) -> Any:
 def put_late(tree: Any) -> Any:
     """`jax.device_put` for what was computed earlier, under other settings or outside a jit."""
     if jax.config.jax_enable_x64 and not checks.is_staged(()):  # type: ignore[attr-defined]
-        return jax.tree.map(jax.numpy.asarray, tree)  # Twice as quick on a small array.
+        return jax.device_put(tree)
     with enable_x64(True), jax.ensure_compile_time_eval():
         return jax.device_put(tree)
 

@@ -182,7 +182,7 @@ def discount_fields(discount: Any, undiscounted: bool = False) -> dict[str, Any]
     """`discount` on the device, and whether it may be 1. If it is traced, that stays as given."""
     if not checks.is_traced(discount):
         undiscounted = bool((np.asarray(discount) == 1).any())
-    return {"discount": jax.numpy.asarray(discount), "undiscounted": undiscounted}
+    return {"discount": jax.device_put(discount), "undiscounted": undiscounted}
 
 
 def placed(mdp: M, discount: Any = None) -> M:
