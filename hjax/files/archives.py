@@ -13,12 +13,14 @@ import scipy.sparse
 
 from hjax.base import atomic, checks
 from hjax.base.pytrees import replace
+from hjax.base.types import ArrayLike
 from hjax.builders.arrays import from_arrays
 from hjax.builders.layouts import to_model
 from hjax.builders.pair_list import Pairs, to_pairs
 from hjax.builders.stacking import STORED_KINDS, from_members, members
 from hjax.models.kinds.dense import DenseMDP
 from hjax.models.kinds.grid import GridMDP
+from hjax.models.kinds.stored import StoredMDP
 from hjax.models.labels import Labels
 from hjax.models.listing import Matrix
 from hjax.models.mdp import MDP, model_argument
@@ -28,6 +30,7 @@ FORMAT = "hjax-model"
 FORMAT_VERSION = 3
 SAVED_KINDS = (GridMDP, *STORED_KINDS)
 Arrays = Mapping[str, np.ndarray]
+Discount = ArrayLike | None  # None for the file's own.
 
 
 def save(path: str | os.PathLike[str], mdp: MDP) -> None:
@@ -54,7 +57,9 @@ def save(path: str | os.PathLike[str], mdp: MDP) -> None:
     atomic.write(Path(path), content.getvalue())
 
 
-def portable(mdp: Any, *, exact_endings: bool = True) -> tuple[str, dict[str, np.ndarray]]:
+def portable(
+    mdp: GridMDP | StoredMDP, *, exact_endings: bool = True
+) -> tuple[str, dict[str, np.ndarray]]:
     """A model's kind, and its arrays but for the discount."""
     if isinstance(mdp, GridMDP):
         return "grid", {"rewards": np.asarray(mdp.rewards)}
@@ -78,7 +83,7 @@ def portable(mdp: Any, *, exact_endings: bool = True) -> tuple[str, dict[str, np
     return "pairs", {name: np.asarray(x) for name, x in arrays.items()}
 
 
-def from_saved(arrays: Arrays, discount: Any, dtype: np.dtype | None) -> MDP:
+def from_saved(arrays: Arrays, discount: Discount, dtype: np.dtype | None) -> MDP:
     try:
         version = int(arrays["format_version"])
         if not 1 <= version <= FORMAT_VERSION:
@@ -102,7 +107,7 @@ def _labels(stored: dict[str, Any], mdp: MDP) -> Labels:
     return labels
 
 
-def _model(about: dict[str, Any], arrays: Arrays, discount: Any, dtype: np.dtype) -> MDP:
+def _model(about: dict[str, Any], arrays: Arrays, discount: Discount, dtype: np.dtype) -> MDP:
     shape, rewards = arrays["discount"].shape, checks.cast("rewards", arrays["rewards"], dtype)
     discount = arrays["discount"] if discount is None else discount
     if about["kind"] == "grid":

@@ -7,14 +7,16 @@ import numpy as np
 
 from hjax.base import checks
 from hjax.base.pytrees import replace
+from hjax.base.types import ArrayLike
 from hjax.builders.arrays import from_arrays
 from hjax.builders.conventions import is_sparse
 from hjax.files import archives, limits
+from hjax.files.archives import Discount
 from hjax.files.kinds import damage_named
 from hjax.models.labels import Labels
 from hjax.models.mdp import MDP
 
-Arrays = dict[str, Any]
+Arrays = dict[str, Any]  # Each is dense, sparse, or a list with a matrix for each action.
 WANTED = ("P", "R", "discount")
 
 
@@ -28,7 +30,7 @@ def of_npz(file: BinaryIO) -> Arrays:
         return {name.removesuffix(".npy"): _array(archive, name) for name in sizes}
 
 
-def _array(archive: zipfile.ZipFile, name: str) -> Any:
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray | None:
     try:
         with damage_named("archive"), archive.open(name) as entry:
             return np.lib.format.read_array(entry, allow_pickle=False)
@@ -52,7 +54,7 @@ class Fallback(float):
     """A discount that gives way to the file's own."""
 
 
-def required(discount: Any) -> Any:
+def required(discount: Discount) -> ArrayLike:
     if discount is None:
         raise ValueError(
             "the file holds no discount: give one, as in --discount=0.95 (in Python, discount=0.95)"
@@ -61,20 +63,19 @@ def required(discount: Any) -> Any:
 
 
 def to_model(
-    arrays: Arrays, discount: Any, dtype: np.dtype | None, minimize: bool, layout: str | None
+    arrays: Arrays, discount: Discount, dtype: np.dtype | None, minimize: bool, layout: str | None
 ) -> MDP:
     if "P" not in arrays:
         if str(arrays["format"]) != archives.FORMAT:
             raise ValueError(f"its format is not {archives.FORMAT}, and it has no arrays P and R")
-        mdp = archives.from_saved(
-            arrays, None if isinstance(discount, Fallback) else discount, dtype
-        )
+        given = None if isinstance(discount, Fallback) else discount
+        mdp = archives.from_saved(arrays, given, dtype)
         if minimize and not mdp.labels.costs:
             raise ValueError("the model was saved with rewards, so it cannot be minimized")
         return mdp
     if discount is None or (isinstance(discount, Fallback) and "discount" in arrays):
-        discount = checks.real_array("its discount", required(arrays.get("discount")))
-        discount = discount.reshape(()) if discount.size == 1 else discount
+        own = checks.real_array("its discount", required(arrays.get("discount")))
+        discount = own.reshape(()) if own.size == 1 else own
     # A list has a matrix for each action, which can be sparse.
     parts = {x: arrays[x] if isinstance(arrays[x], list) else [arrays[x]] for x in "PR"}
     entries = [checks.real_array(x, _entries(part)) for x in "PR" for part in parts[x]]

@@ -8,7 +8,7 @@ import itertools
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from hjax.files.progress import reading
 if TYPE_CHECKING:
     from _csv import Reader
 
+    import pyarrow as pa
+
 _DELIMITERS = ",;\t| "
 _LONGEST_HEADER = 2**16
 BLOCK = 2**20  # Characters. A table of one block is read before pyarrow could be imported.
@@ -30,7 +32,7 @@ _log = logging.getLogger("hjax")
 
 
 class _Block(NamedTuple):
-    columns: list[Any]  # For each place that is read: lists of text, or arrays of pyarrow.
+    columns: "list[list[str] | pa.Array]"  # For each place that is read.
     lines: np.ndarray
     hashed: np.ndarray
     ragged: dict[int, str]
@@ -173,7 +175,7 @@ class _Splitter:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _regular(self, text: str) -> list[Any] | None:
+    def _regular(self, text: str) -> "list[pa.Array] | None":
         """The columns, if each line is a row of the header's width and both parsers would agree."""
         import pyarrow as pa
         import pyarrow.csv

@@ -74,11 +74,10 @@ def refuse_any(marks: dict[str, str], head: str) -> None:
 
 def is_map(text: str) -> bool:
     """A slip or two is allowed, so that `from_map` can name it."""
-    cells = "".join(text[: 2**16].split())
+    head = text[: 2**16]
+    cells = "".join(head.split())
     known = sum(map(cells.count, _MAP_CELLS))
-    return known >= 0.7 * len(cells) > 0 and not re.search(
-        r"[,;|]|\S[ \t]+[^\s#.SFGH]", text[: 2**16]
-    )
+    return known >= 0.7 * len(cells) > 0 and not re.search(r"[,;|]|\S[ \t]+[^\s#.SFGH]", head)
 
 
 def refuse(what: str) -> NoReturn:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import ArrayLike
 from hjax.builders.conventions import LAYOUTS
 from hjax.builders.maps import from_map
 from hjax.builders.tables.cells import Table
@@ -25,7 +26,7 @@ _HEAD = 512  # Bytes, enough to tell the kind.
 
 
 class _Options(NamedTuple):
-    discount: Any
+    discount: Any  # None only if the file turns out to hold one.
     rules: Rules
     sheet: str | None
     layout: str | None
@@ -36,8 +37,8 @@ class _Options(NamedTuple):
 def load(
     path: str | os.PathLike[str],
     *,
-    discount: Any = None,
-    columns: Mapping[str, Any] | None = None,
+    discount: ArrayLike | None = None,
+    columns: Mapping[str, object] | None = None,
     minimize: bool = False,
     normalize: bool = False,
     order: str = "first",
@@ -61,14 +62,12 @@ def load(
         dtype: "float64" or "float32". By default it follows the file and JAX's x64 setting.
     """
     rules = checked_rules(columns, minimize, normalize, order, decimal)
-    for name, value, choices in (
-        ("layout", layout, LAYOUTS),
-        ("dtype", dtype, ("float64", "float32")),
-    ):
-        if value is not None:
-            checks.one_of(name, value, choices)
-    if dtype is not None and jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        raise ValueError('dtype float64 needs jax.config.update("jax_enable_x64", True)')
+    if layout is not None:
+        checks.one_of("layout", layout, LAYOUTS)
+    if dtype is not None:
+        checks.one_of("dtype", dtype, ("float64", "float32"))
+        if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+            raise ValueError('dtype float64 needs jax.config.update("jax_enable_x64", True)')
     if not isinstance(sheet, str | None):
         raise ValueError(f"sheet must be the name of a sheet, got {checks.shown(sheet)}")
     if not isinstance(path, str | os.PathLike):
@@ -78,11 +77,10 @@ def load(
     wanted = None if dtype is None else np.dtype(dtype)
     if discount is not None:
         checked_discount(discount, wanted or checks.float_dtype())
+    options = _Options(discount, rules, sheet, layout, encoding, wanted)
     with Path(path).open("rb") as file:
         try:
-            return _read(
-                *_unpacked(file), _Options(discount, rules, sheet, layout, encoding, wanted)
-            )
+            return _read(*_unpacked(file), options)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
@@ -93,10 +91,8 @@ def _unpacked(file: BinaryIO) -> tuple[BinaryIO, str]:
         file = io.BytesIO(_content(file))
     kind = _kind(file)
     if kind in kinds.PACKED:
-        with (
-            kinds.damage_named("compressed file"),
-            importlib.import_module(kind).open(file) as inner,
-        ):
+        unpacker = importlib.import_module(kind)
+        with kinds.damage_named("compressed file"), unpacker.open(file) as inner:
             content = inner.read(limits.MAX_TABLE_BYTES + 1)
         limits.require_table_size(len(content))
         file = io.BytesIO(content)

@@ -13,6 +13,7 @@ import numpy as np
 
 from hjax.builders.conventions import is_sparse
 from hjax.files import limits
+from hjax.files.archives import Discount
 from hjax.files.arrays import WANTED, Arrays, require_p_and_r, to_model
 from hjax.files.kinds import damage_named
 from hjax.models.mdp import MDP
@@ -23,7 +24,7 @@ _CELLS, _SPARSE, _DENSE, _COMPLEX = 1, 5, range(6, 16), 0x800  # Classes of matr
 
 
 def read_model(
-    file: BinaryIO, discount: Any, dtype: np.dtype | None, minimize: bool, layout: str | None
+    file: BinaryIO, discount: Discount, dtype: np.dtype | None, minimize: bool, layout: str | None
 ) -> MDP:
     arrays, used = _arrays(file, layout)
     try:
@@ -109,14 +110,12 @@ def _variables(file: BinaryIO, order: str) -> Iterator[tuple[str, tuple[bool, in
         head = zlib.decompressobj().decompress(head[8:], _PEEK) if packed else head
         size = 8 + struct.unpack_from(order + "II", head)[1]
         _, _, (_, name) = itertools.islice(_elements(head[8:], order), 3)
-        yield (
-            bytes(name).decode("latin-1"),
-            (packed, start + 8 * packed, length if packed else size, size),
-        )
+        extent = packed, start + 8 * packed, length if packed else size, size
+        yield bytes(name).decode("latin-1"), extent
         file.seek(start + 8 + length)
 
 
-def _elements(content: Any, order: str) -> Iterator[tuple[int, memoryview]]:
+def _elements(content: bytes | memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     """The type and the data of each. A short one has its length in the word of its type."""
     view, at = memoryview(content), 0
     while at < len(view):

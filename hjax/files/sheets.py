@@ -30,12 +30,11 @@ def of_workbook(file: BinaryIO, sheet: str | None, rules: Rules) -> Table:
     if sheet is None:
         pages = [page for page in book.worksheets if page.sheet_state == "visible"]
     else:
-        pages = [
-            x for x in book.worksheets if x.title.strip().casefold() == sheet.strip().casefold()
-        ]
+        wanted = sheet.strip().casefold()
+        pages = [page for page in book.worksheets if page.title.strip().casefold() == wanted]
         if not pages:
-            wanted = checks.shown(sheet)
-            raise ValueError(f"there is no sheet {wanted}: it has {checks.listed(titles)}")
+            missing = checks.shown(sheet)
+            raise ValueError(f"there is no sheet {missing}: it has {checks.listed(titles)}")
     found: dict[str, Table | ValueError] = {}
     partial: dict[str, NoHeader] = {}  # The sheets that have only some of the columns.
     absent = NoHeader()

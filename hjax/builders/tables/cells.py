@@ -14,6 +14,7 @@ import numpy as np
 from hjax.builders.tables.header import NUMBERS, WITHIN, Header, Rules, find_header
 
 ERRORS = {"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!"}
+Rows = np.ndarray | slice  # A mask, indices or a range.
 _log = logging.getLogger("hjax")
 
 
@@ -26,7 +27,7 @@ class Column(NamedTuple):
     decimals: np.ndarray | None = None  # `[N]`, the digits behind `mark` if `numbers` were text.
     mark: str = "."
 
-    def where(self, test: Callable[[str], Any]) -> np.ndarray:
+    def where(self, test: Callable[[str], object]) -> np.ndarray:
         """Which rows have a text that passes."""
         passes = np.append(np.fromiter(map(test, self.texts), bool, len(self.texts)), False)
         return passes[self.codes] if passes.any() else np.zeros(len(self.codes), bool)
@@ -49,11 +50,11 @@ class Column(NamedTuple):
         order = np.argsort(first[:-1], kind="stable")[: np.count_nonzero(first[:-1] < count)]
         return order.tolist(), first[order]
 
-    def found_in(self, rows: Any) -> set[str]:
+    def found_in(self, rows: Rows = np.s_[:]) -> set[str]:
         codes = np.flatnonzero(np.bincount(self.codes[rows]))
         return set(map(self.texts.__getitem__, codes.tolist())) - {""}
 
-    def select(self, rows: Any) -> "Column":
+    def select(self, rows: Rows) -> "Column":
         numbers, decimals = (x if x is None else x[rows] for x in (self.numbers, self.decimals))
         return self._replace(codes=self.codes[rows], numbers=numbers, decimals=decimals)
 
@@ -62,13 +63,13 @@ class Table(NamedTuple):
     header: Header
     columns: dict[str, Column]  # By role.
     unit: str  # "line" or "row".
-    lines: Any  # `[N]`, by which the user knows each row.
+    lines: np.ndarray  # `[N]`, by which the user knows each row; or a DataFrame's index.
     hashed: np.ndarray  # `[N]`, whether the row begins with "#".
     ragged: dict[int, str]  # By row, what is wrong with its number of cells.
     # Reads columns that have no role, by their places. Few tables need it, so it may be slow.
     others: Callable[[Sequence[int]], list[Column]]
 
-    def place(self, row: Any) -> str:
+    def place(self, row: int | np.integer) -> str:
         return f"{self.unit} {as_text(self.lines[row])[:40]}"
 
     def select(self, rows: np.ndarray) -> "Table":
@@ -86,14 +87,15 @@ class Table(NamedTuple):
         if not ok.all():
             raise ValueError(f"{self.place(ok.argmin())}: {fault(int(ok.argmin()))}")
 
-    def notice(self, rows: list[int], what: str) -> None:
-        if rows:
+    def notice(self, rows: list[int] | np.ndarray, what: str) -> None:
+        """Points out the first of `rows`, which are indices, and counts the rest."""
+        if len(rows):
             count = len(set(np.asarray(self.lines)[rows].tolist()))  # A matrix repeats its lines.
             more = f" (and {count - 1:,} more)" * (count > 1)
-            _log.warning(f"{self.place(min(rows))}{more}: {what}.")
+            _log.warning(f"{self.place(np.min(rows))}{more}: {what}.")
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """A cell of any type as a label. A whole number has no point, however it was stored."""
     if isinstance(cell, str):
         return cell.strip()
@@ -114,7 +116,7 @@ def of_texts(cells: Iterable[str]) -> Column:
     return Column(codes, list(map(str.strip, index)))
 
 
-def of_values(cells: Sequence[Any], numeric: bool) -> Column:
+def of_values(cells: Sequence[object], numeric: bool) -> Column:
     """From cells of mixed types. Those that are numbers already are not read again as text."""
     if not numeric:
         return of_texts(map(as_text, cells))
@@ -139,7 +141,7 @@ def with_texts(numbers: np.ndarray, rows: np.ndarray, texts: Column) -> Column:
 
 
 def of_rows(
-    rows: Sequence[Sequence[Any]], lines: Sequence[Any], rules: Rules, unit: str = "row"
+    rows: Sequence[Sequence[object]], lines: Sequence[int | str], rules: Rules, unit: str = "row"
 ) -> Table:
     """The table that starts anywhere in a grid of cells, as in a spreadsheet."""
     worded = (
@@ -156,18 +158,17 @@ def of_rows(
     header = find_header(worded, rules, with_head)
     below = rows[header.number + 1 :]
 
-    def cells(place: int) -> list[Any]:
+    def cells(place: int) -> list[object]:
         return [row[place] if place < len(row) else None for row in below]
 
     def others(places: Sequence[int]) -> list[Column]:
         return [of_values(cells(place), False) for place in places]
 
     columns = {role: of_values(cells(i), role in NUMBERS) for role, i in header.places.items()}
-    first = cells(header.first)
-    hashed = np.array([begins_with_hash(cell) for cell in first], bool)
+    hashed = np.array([begins_with_hash(cell) for cell in cells(header.first)], bool)
     return Table(header, columns, unit, np.asarray(lines)[header.number + 1 :], hashed, {}, others)
 
 
-def begins_with_hash(cell: Any) -> bool:
+def begins_with_hash(cell: object) -> bool:
     """As a comment does. A spreadsheet's errors do too, but they are not to be passed over."""
     return isinstance(cell, str) and cell.lstrip()[:1] == "#" and cell.strip() not in ERRORS

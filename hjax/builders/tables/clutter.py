@@ -1,6 +1,7 @@
 """Tells a table's transitions from its other rows: comments, notes, totals and terminal states."""
 
 import functools
+import itertools
 import re
 
 import numpy as np
@@ -30,10 +31,9 @@ def transitions(table: Table) -> tuple[Table, dict[str, str]]:
     table.require(~(keep & empty["action"]), lambda _: "the action is empty")
     for role in LABELS:
         if not ERRORS.isdisjoint(table.columns[role].texts):
-            rows = np.flatnonzero(keep & table.columns[role].where(ERRORS.__contains__)).tolist()
-            table.notice(
-                rows, f"the {role} looks like a spreadsheet's error, and is read as a name"
-            )
+            rows = np.flatnonzero(keep & table.columns[role].where(ERRORS.__contains__))
+            what = f"the {role} looks like a spreadsheet's error, and is read as a name"
+            table.notice(rows, what)
     if not keep.any():
         raise ValueError(f"there are no transitions below the header ({table.header.place})")
     return table if keep.all() else table.select(keep), terminal
@@ -43,14 +43,14 @@ def _labels(table: Table, row: int) -> list[str]:
     return [table.columns[role].text(row) for role in LABELS]
 
 
-def _numbers(table: Table, row: int) -> list[str]:
-    return [table.columns[role].text(row) for role in NUMBERS if role in table.columns]
+def _has_number(table: Table, row: int) -> bool:
+    return any(readings(table.columns[role].text(row)) for role in NUMBERS if role in table.columns)
 
 
 def _is_like_a_transition(table: Table, row: int) -> bool:
     state, action, successor = _labels(table, row)
     has_labels = state and action and (successor or "done" in table.columns)
-    return bool(has_labels) and any(map(readings, _numbers(table, row)))
+    return bool(has_labels) and _has_number(table, row)
 
 
 def _states(table: Table, rows: np.ndarray) -> set[str]:
@@ -116,7 +116,7 @@ def _filled_from_above(table: Table, keep: np.ndarray, empty: dict[str, np.ndarr
         above = np.arange(len(keep))
         above[rows] = np.maximum.accumulate(np.where(blank, 0, rows))
         columns[role], empty[role] = columns[role].select(above), empty[role][above]
-    table.notice(rows[blanks[outer]].tolist(), "a blank state or action is read as the one above")
+    table.notice(rows[blanks[outer]], "a blank state or action is read as the one above")
     return table._replace(columns=columns)
 
 
@@ -126,14 +126,9 @@ def _neighbours(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _drop_notes(table: Table, keep: np.ndarray) -> None:
     """Below the last transition, a row is a note unless it could be a damaged transition."""
-    below = []
-    for row in np.flatnonzero(keep)[::-1]:
-        if _is_like_a_transition(table, row):
-            break
-        below.append(row)
-    else:
-        return
-    if not below:
+    rows = np.flatnonzero(keep)[::-1]
+    below = list(itertools.takewhile(lambda row: not _is_like_a_transition(table, row), rows))
+    if not 0 < len(below) < len(rows):
         return
     above = keep.copy()
     above[below] = False
@@ -143,9 +138,7 @@ def _drop_notes(table: Table, keep: np.ndarray) -> None:
         state, action, successor = _labels(table, row)
         is_state = state in states or (numbered and state.isdecimal())
         is_total = any(map(_TOTAL.match, (state, action, successor)))
-        has_gap = [state, action, successor].count("") < 2 and any(
-            map(readings, _numbers(table, row))
-        )
+        has_gap = [state, action, successor].count("") < 2 and _has_number(table, row)
         if not is_state and (is_total or not (has_gap or action in actions or successor in states)):
             notes.append(row)
     keep[notes] = False
@@ -153,12 +146,10 @@ def _drop_notes(table: Table, keep: np.ndarray) -> None:
 
 
 def _drop_units(table: Table, keep: np.ndarray) -> None:
-    row = int(keep.argmax()) if keep.any() else None
-    if (
-        row is not None
-        and not any(_labels(table, row))
-        and not any(map(readings, _numbers(table, row)))
-    ):
+    if not keep.any():
+        return
+    row = int(keep.argmax())
+    if not any(_labels(table, row)) and not _has_number(table, row):
         keep[row] = False
         table.notice([row], "left out as a row of units")
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hjax.base import checks
+from hjax.base.types import ArrayLike
 from hjax.builders.tables import cells
 from hjax.builders.tables.cells import Column, Table
 from hjax.builders.tables.header import (
@@ -30,10 +31,10 @@ _PANDAS = threading.RLock()
 
 
 def from_table(
-    frame: Any,
-    discount: Any,
+    frame: pd.DataFrame | object,
+    discount: ArrayLike,
     *,
-    columns: Mapping[str, Any] | None = None,
+    columns: Mapping[str, object] | None = None,
     minimize: bool = False,
     normalize: bool = False,
     order: str = "first",
@@ -69,14 +70,13 @@ def _in_turn() -> Iterator[None]:
 
 
 @_in_turn()
-def of_frame(given: Any, rules: Rules) -> Table:
+def of_frame(given: object, rules: Rules) -> Table:
     frame = as_frame(given)
     names = list(map(cells.as_text, frame.columns))
 
     def with_head(header: Header) -> Header:
-        return header._replace(
-            head=[list(map(cells.as_text, x)) for x in _rows(frame.head(WITHIN))]
-        )
+        head = [list(map(cells.as_text, row)) for row in _rows(frame.head(WITHIN))]
+        return header._replace(head=head)
 
     @_in_turn()
     def others(places: Sequence[int]) -> list[Column]:
@@ -98,7 +98,7 @@ def of_frame(given: Any, rules: Rules) -> Table:
     table = Table(header, columns, "row", lines, hashed, {}, others)
     for role in filter(columns.__contains__, LABELS):
         table.notice(
-            np.flatnonzero(_lost_digits(frame.iloc[:, header.places[role]])).tolist(),
+            np.flatnonzero(_lost_digits(frame.iloc[:, header.places[role]])),
             f"the {role} is a float too long to be exact, and may be taken for another. Store "
             "labels as text or as integers",
         )
@@ -118,7 +118,7 @@ def _rows(frame: pd.DataFrame) -> list[list[object]]:
 
 
 @_in_turn()
-def as_frame(given: Any) -> pd.DataFrame:
+def as_frame(given: object) -> pd.DataFrame:
     if isinstance(given, str | bytes | os.PathLike):
         raise ValueError(f"frame must be a table, got {checks.shown(given)}: hjax.load reads files")
     try:

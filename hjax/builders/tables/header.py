@@ -1,9 +1,10 @@
 """Finds a table's header, and tells which column holds what."""
 
 import itertools
+import logging
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hjax.base import checks
 from hjax.builders.tables import names
@@ -16,6 +17,7 @@ _MAP = "Map other names with --columns=state=NAME,... (in Python, columns={'stat
 _FLAGS = ("true", "false", "yes", "no", "y", "n", "x")
 Line = tuple[int, str, Sequence[str], str]  # Its number, its place, its cells and a delimiter.
 Found = dict[str, list[tuple[int, int]]]  # By role, the rank and place of each column that fits.
+_log = logging.getLogger("hjax")
 
 
 class NoHeader(ValueError):
@@ -43,7 +45,9 @@ class Rules(NamedTuple):
     decimal: str | None
 
 
-def checked_rules(columns: Any, minimize: Any, normalize: Any, order: Any, decimal: Any) -> Rules:
+def checked_rules(
+    columns: object, minimize: bool, normalize: bool, order: str, decimal: str | None
+) -> Rules:
     checks.one_of("order", order, ("first", "sorted"))
     if decimal is not None:
         checks.one_of("decimal", decimal, (".", ","))
@@ -106,6 +110,14 @@ class Header(NamedTuple):
                 numbers_rows = blank and all(map(names.is_blank, self.names[:place]))
                 hints[place] = "record" if numbers_rows else names.hint(name)
         return hints
+
+    def unused_like(self, hint: str) -> list[int]:
+        """The unused columns with this hint. Those without one count only if they hold values."""
+        hints = self.unused()
+        return [i for i in hints if hints[i] == hint and (hint or self.holds_values(i))]
+
+    def notice(self, what: str) -> None:
+        _log.warning(f"{self.place}: {what}.")
 
     def listed(self, places: Iterable[int]) -> str:
         """Columns as a message names them."""
@@ -268,8 +280,7 @@ def _require_one_amount(header: Header, rules: Rules) -> None:
         raise ValueError(f"{header.place}: the table has revenues, and no costs to minimize")
     if header.earning == "reward" or rules.minimize:
         return
-    unused = header.unused()
-    if others := [place for place, hint in unused.items() if hint == "amount"]:
+    if others := header.unused_like("amount"):
         own = [header.places[x] for x in ("revenue", "reward") if x in header.places]
         raise ValueError(
             f"{header.place}: the columns {header.listed(own + others)} all seem to hold amounts. "
@@ -277,7 +288,7 @@ def _require_one_amount(header: Header, rules: Rules) -> None:
         )
     if header.earning == "cost" and "revenue" not in header.places:
         advice = "ask to minimize them, with --minimize"
-        if others := [i for i, hint in unused.items() if not hint and header.holds_values(i)]:
+        if others := header.unused_like(""):
             advice = (
                 f"if another column ({header.listed(others)}) is earned, name it with "
                 f"--columns=revenue=NAME. Only if nothing is earned, {advice}"

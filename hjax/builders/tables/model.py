@@ -1,12 +1,11 @@
 """Builds a model from the cells of a transition table, wherever they came from."""
 
-import logging
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import ArrayLike
 from hjax.builders.layouts import to_model
 from hjax.builders.pair_list import Namer, from_transitions
 from hjax.builders.tables import (
@@ -26,36 +25,34 @@ from hjax.models.mdp import MDP
 
 _WORDS = dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero"), True)
 _WORDS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso"), False)
-_FLAGS = _WORDS | {
-    "1": True,
-    "1.0": True,
-    "1,0": True,
-    "0": False,
-    "0.0": False,
-    "0,0": False,
-    "": False,
-}
-_log = logging.getLogger("hjax")
+_FLAGS = _WORDS | dict.fromkeys(("1", "1.0", "1,0"), True)
+_FLAGS |= dict.fromkeys(("0", "0.0", "0,0", ""), False)
+Transitions = tuple[np.ndarray, np.ndarray, np.ndarray]  # The pair, next state and probability.
 
 
-def from_cells(read: Callable[[], Table], rules: Rules, discount: Any, dtype: np.dtype) -> MDP:
+def from_cells(
+    read: Callable[[], Table], rules: Rules, discount: ArrayLike, dtype: np.dtype
+) -> MDP:
     """It calls `read` itself, so that no caller holds the cells while the model is built."""
     state, action, transitions, rewards, name, labels = _listed(read(), rules)
-    sizes = len(labels.states or ()), len(labels.actions or ())
+    states, actions = labels.states or (), labels.actions or ()
+    sizes = len(states), len(actions)
     pairs = from_transitions(state, action, sizes, transitions, name, transition_rewards=rewards)
     del transitions, rewards
     allowed = np.bincount(state, pairs.rewards != -np.inf, sizes[0]) > 0
     idle = checks.first_false(allowed[state])
     if idle is not None:
-        label = checks.shown((labels.states or ())[state[idle]])
+        label = checks.shown(states[state[idle]])
         raise ValueError(f"{name(*idle, only_place=True)}: state {label} has no allowed action")
     mdp = to_model(pairs, name, discount, dtype, labels)
     if rules.order == "first":
-        numbering.warn_of_integers(state=labels.states or (), action=labels.actions or ())
+        numbering.warn_of_integers(state=states, action=actions)
     return mdp
 
 
-def _listed(table: Table, rules: Rules) -> tuple[Any, Any, Any, Any, Namer, Labels]:
+def _listed(
+    table: Table, rules: Rules
+) -> tuple[np.ndarray, np.ndarray, Transitions, np.ndarray, Namer, Labels]:
     """Each pair's state and action; the transitions and their rewards; and the names of all."""
     table = wide.lengthened(table, rules)
     unused.report(table.header, rules)
@@ -135,7 +132,7 @@ def _rewards(table: Table, numbers: dict[str, np.ndarray], minimize: bool) -> np
             f"{header.place}: no cost in {paid} is above 0, so it is unclear whether to subtract "
             f"them from {earned}. Add a column named reward, with what is earned less what is paid"
         )
-    _log.warning(f"{header.place}: the reward is taken as {earned} minus {paid}.")
+    header.notice(f"the reward is taken as {earned} minus {paid}")
     return revenues + rewards
 
 
@@ -150,10 +147,9 @@ def _endings(table: Table, rules: Rules, could_go_on: Callable[[], np.ndarray]) 
     # The terminal of an airport, say.
     if not is_flag.all() and not column.where(lambda x: x[1:] and x.casefold() in _WORDS).any():
         row = int(is_flag.argmin())
-        _log.warning(
-            f"{table.place(row)}: the column {name} holds {checks.shown(column.text(row))}, which "
-            "is neither true nor false. The whole column is ignored, and ends no episode."
-        )
+        holds = f"holds {checks.shown(column.text(row))}, which is neither true nor false"
+        ignored = "The whole column is ignored, and ends no episode"
+        table.notice([row], f"the column {name} {holds}. {ignored}")
         return never
     rule = f"the column {name} must be true or false, got"
     table.require(is_flag, lambda row: f"{rule} {checks.shown(column.text(row))}")
@@ -165,14 +161,13 @@ def _endings(table: Table, rules: Rules, could_go_on: Callable[[], np.ndarray]) 
     if not (by_hand or ends.all()) or not (cut_short := ends & could_go_on()).any():
         return ends
     if by_hand and ends.all():
-        _log.warning(
-            f"{table.header.place}: the column {name} is yes in every row, so it is taken for a "
-            "checklist and ignored. If every step does end the episode, name the column with "
-            "--columns=done=NAME."
+        table.header.notice(
+            f"the column {name} is yes in every row, so it is taken for a checklist and ignored. "
+            "If every step does end the episode, name the column with --columns=done=NAME"
         )
         return never
     table.notice(
-        np.flatnonzero(cut_short).tolist(),
+        np.flatnonzero(cut_short),
         f"the column {name} ends the episode, though the next state has actions. If it is only a "
         "checklist, pass --columns=done= to ignore it",
     )

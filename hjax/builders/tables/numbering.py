@@ -7,7 +7,7 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def without_stray_floats(table: Table) -> Table:
             whole |= {x[0]: x[1] for x in map(_WHOLE_FLOAT.fullmatch, column.texts) if x}
     if not whole:
         return table
-    sources, successors = (column.found_in(np.s_[:]) for column in columns.values())
+    sources, successors = (column.found_in() for column in columns.values())
     whole = {x: plain for x, plain in whole.items() if not (x in sources and plain in sources)}
     if not any(plain in (successors if x in sources else sources) for x, plain in whole.items()):
         return table
@@ -72,7 +72,9 @@ def numbered(columns: Sequence[Column], order: str, more: Sequence[str] = ()) ->
     return Numbered(labels, first_rows, [numbers[x] for x in codes[:-1]], ranks < rows)
 
 
-def _vocabulary(columns: Sequence[Column], more: Sequence[str]) -> tuple[list[str], list[Any]]:
+def _vocabulary(
+    columns: Sequence[Column], more: Sequence[str]
+) -> tuple[list[str], list[np.ndarray]]:
     """Texts that are distinct, and the codes of each column and of `more` among them."""
     texts = columns[0].texts
     is_shared = not more and all(column.texts is texts for column in columns)
@@ -91,10 +93,10 @@ def _vocabulary(columns: Sequence[Column], more: Sequence[str]) -> tuple[list[st
     return spellings, codes
 
 
-def _sort_key(label: str) -> tuple[Any, ...]:
+def _sort_key(label: str) -> tuple[int, float, str]:
     if _NUMBER.fullmatch(label):
         return 0, int(label) if label.isdecimal() and len(label) < 100 else float(label), label
-    return 1, label
+    return 1, 0, label
 
 
 def warn_of_integers(**labels: Sequence[str]) -> None:
@@ -103,8 +105,7 @@ def warn_of_integers(**labels: Sequence[str]) -> None:
         if all(map(_INTEGER.fullmatch, names)):
             off = next((i for i, name in enumerate(names) if float(name) != i), None)
             if off is not None:
-                frame: Any = sys._getframe()
-                level = 1
+                frame, level = sys._getframe(), 1
                 while frame.f_back and frame.f_globals["__name__"].startswith("hjax."):
                     frame, level = frame.f_back, level + 1
                 warnings.warn(

@@ -1,6 +1,5 @@
 """Reads numbers as people write them: 0,5 and 1/3 and 25% and $(1,000.50)."""
 
-import logging
 import math
 import re
 from typing import NamedTuple
@@ -30,7 +29,6 @@ _TO_ASCII = str.maketrans(
     "\N{MINUS SIGN}\N{EN DASH}－＋．，％／（）０１２３４５６７８９", "---+.,%/()0123456789"
 )
 _EXACT = 15  # Decimals.
-_log = logging.getLogger("hjax")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -137,10 +135,8 @@ def _read(table: Table, role: str, decimal: str | None) -> _Read:
             currencies.setdefault(money[0], row)
     if len(currencies) > 1:
         first, second = list(currencies)[:2]
-        _log.warning(
-            f"{table.place(currencies[second])}: amounts in {second} are taken at par with those "
-            f"in {first}."
-        )
+        at_par = f"amounts in {second} are taken at par with those in {first}"
+        table.notice([currencies[second]], at_par)
     values = column.numbers
     doubts, others = np.zeros(0, np.intp), np.zeros(0)
     if column.texts or values is None:

@@ -51,7 +51,7 @@ def of_rows(
         fault = f"the pairs are listed again for each value of {keys}"
         if not rules.normalize:
             raise ValueError(f"{table.header.place}: {fault}: {_one_model(keys)}")
-        _log.warning(f"{table.header.place}: {fault}, and normalising averages over them.")
+        table.header.notice(f"{fault}, and normalising averages over them")
 
     fixable = off & (totals > 0)
     if stated is not None and not rules.normalize:
@@ -92,7 +92,7 @@ def _are_rounded(rounding: np.ndarray, pair: np.ndarray, totals: np.ndarray) -> 
 def _require_a_log(table: Table, pair: str, keys: str, rules: Rules) -> None:
     """Without probabilities, a pair can have several rows only if each is one observation."""
     header = table.header
-    unknown = [i for i, hint in header.unused().items() if not hint and header.holds_values(i)]
+    unknown = header.unused_like("")
     log = "If each row is one observed transition, count them with"
     if unknown and "probability" not in rules.columns:
         advice = (
@@ -101,12 +101,10 @@ def _require_a_log(table: Table, pair: str, keys: str, rules: Rules) -> None:
         ) + (f"If not, {_one_model(keys)}" if keys else f"{log} --columns=probability= --normalize")
     elif rules.normalize:
         return
+    elif keys:
+        advice = f"They differ in {keys}: {_one_model(keys)}"
     else:
-        advice = (
-            f"They differ in {keys}: {_one_model(keys)}"
-            if keys
-            else f"Add that column. {log} {_FLAG}"
-        )
+        advice = f"Add that column. {log} {_FLAG}"
     raise ValueError(
         f"{header.place}: the header lacks probability, and {pair} has several rows. {advice}"
     )

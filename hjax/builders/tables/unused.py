@@ -1,7 +1,6 @@
 """Points out the columns that have no role, and could bear on the answer."""
 
 import itertools
-import logging
 
 import numpy as np
 
@@ -20,31 +19,24 @@ _NOTICES = {
     "": "{unused} is ignored, and has no part in the answer",
 }
 _PAIRS, _COLUMNS, _TOGETHER = 20, 12, 3  # The most that are tried, to explain repeats.
-_log = logging.getLogger("hjax")
 
 
 def report(header: Header, rules: Rules) -> None:
-    unused, reward = header.unused(), header.places["reward"]
+    hints, reward = set(header.unused().values()), header.places["reward"]
     declined = {role for role, name in rules.columns.items() if not name}
     for hint, notice in _NOTICES.items():
-        places = [
-            place
-            for place in unused
-            if unused[place] == hint
-            and (hint or header.holds_values(place))
-            and names.role(header.names[place])[0] not in declined
-        ]
-        if places:
+        hinted = header.unused_like(hint) if hint in hints else []
+        if places := [i for i in hinted if names.role(header.names[i])[0] not in declined]:
             words = notice.format(reward=header.listed([reward]), unused=header.listed(places))
-            _log.warning(f"{header.place}: {words}.")
+            header.notice(words)
     if joined := [place for place in header.places.values() if place in header.beside]:
-        _log.warning(
-            f"{header.place}: {header.listed(joined)} stands beyond an empty column, and is read "
-            "row by row. If it belongs to a lookup table, the answer is wrong."
+        header.notice(
+            f"{header.listed(joined)} stands beyond an empty column, and is read row by row. If it "
+            "belongs to a lookup table, the answer is wrong"
         )
     # --columns can name the cells of a first transition, which is then lost.
     if names.is_numeric(header.names[reward]) and header.names[reward] != str(reward):
-        _log.warning(f"{header.place}: read as the header. If it is a transition, add a header.")
+        header.notice("read as the header. If it is a transition, add a header")
 
 
 def explaining_repeats(
@@ -83,7 +75,7 @@ def explaining_repeats(
         place: column.codes[rows]
         for place, column in zip(places, table.others(places[:_COLUMNS]), strict=False)
         if (are_stated and (chances.max() <= 1 or unused[place] in ("time", "scenario")))
-        or len(column.found_in(np.s_[:])) <= longest
+        or len(column.found_in()) <= longest
     }
     for count in range(1, _TOGETHER + 1):
         for chosen in itertools.combinations(keys, count):

@@ -44,7 +44,7 @@ def lengthened(table: Table, rules: Rules) -> Table:
 
 def _next_states(table: Table, rules: Rules) -> dict[int, str]:
     """By place. A column of numbers that is named after no state is taken for a terminal one."""
-    header, states = table.header, table.columns["state"].found_in(np.s_[:])
+    header, states = table.header, table.columns["state"].found_in()
     spellings = {names.folded(state): state for state in sorted(states)}
     labels = {}
     for place in header.successors:
