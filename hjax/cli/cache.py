@@ -23,7 +23,7 @@ def keep_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     show = warnings.showwarning
 
-    def repair_or_show(message: Any, *details: Any, **more: Any) -> None:
+    def repair_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
         if found := re.match(_UNREADABLE, str(message)):
             _discard(found[1])
         else:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from hjax.cli.flags import Flag, UsageError, whole, word
+from hjax.cli.flags import Flag, UsageError, take, whole, word
 
 FLAGS = [
     Flag("coordinator", "HOST:PORT", word, "to share the sweep: where process 0 listens"),
@@ -41,7 +41,7 @@ class Cluster(NamedTuple):
 
 def take_options(given: dict[str, Any]) -> Cluster | None:
     """Removes these flags from those that were given. None means that this process is alone."""
-    cluster = Cluster(**{flag.name: given.pop(flag.name) for flag in FLAGS if flag.name in given})
+    cluster = Cluster(**take(FLAGS, given))
     address, count, index, timeout = cluster
     slurm = all(name in os.environ for name in _SLURM) and os.environ["SLURM_NTASKS"] != "1"
     if not slurm and None in cluster[:3] and cluster[:3] != (None,) * 3:

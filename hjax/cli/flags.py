@@ -1,7 +1,6 @@
 """Declares and parses a command's absl flags."""
 
 import difflib
-import functools
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ class UsageError(ValueError):
 class Flag(NamedTuple):
     name: str
     example: str  # The default, or a placeholder in capitals. Empty for a switch.
-    parse: Callable[[str], Any]
+    parse: Callable[[str], object]
     help: str
 
 
@@ -75,6 +74,11 @@ class Command(NamedTuple):
         return operands, given
 
 
+def take(some: list[Flag], given: dict[str, Any]) -> dict[str, Any]:
+    """Removes `some` flags from those that were given, and returns them."""
+    return {flag.name: given.pop(flag.name) for flag in some if flag.name in given}
+
+
 def word(text: str) -> str:
     if not text.strip():
         raise ValueError("a value is missing")
@@ -96,12 +100,12 @@ def whole(text: str) -> int:
     return int(value)
 
 
-def _items(parse: Callable[[str], Any], text: str) -> list[Any]:
-    return [parse(item) for item in text.split(",")]
+def words(text: str) -> list[str]:
+    return [word(item) for item in text.split(",")]
 
 
-words = functools.partial(_items, word)
-numbers = functools.partial(_items, number)
+def numbers(text: str) -> list[float]:
+    return [number(item) for item in text.split(",")]
 
 
 def wholes(text: str) -> list[int]:

@@ -7,7 +7,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from hjax.base import checks
 from hjax.base.version import __version__
@@ -27,7 +27,7 @@ def main() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     status = cluster.become_worker() if cluster.is_worker() else 0
 
-    def unraisable(event: Any) -> None:
+    def unraisable(event: "sys.UnraisableHookArgs") -> None:
         # Python drops a Ctrl-C that arrives in a callback, such as JAX's for garbage collection.
         if issubclass(event.exc_type, KeyboardInterrupt):
             print(file=sys.stderr)  # Ends the line of the progress bar.
@@ -101,11 +101,8 @@ def _interrupted(argv: list[str]) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    print(
-        "hjax:",
-        checks.shortened(" ".join(message.strip().splitlines()), _LONGEST_MESSAGE),
-        file=sys.stderr,
-    )
+    line = checks.shortened(" ".join(message.strip().splitlines()), _LONGEST_MESSAGE)
+    print("hjax:", line, file=sys.stderr)
     return status
 
 

@@ -31,11 +31,6 @@ FLAGS = [
 ]
 
 
-def take_options(given: dict[str, Any]) -> dict[str, Any]:
-    """Removes these flags from those that were given, and returns them."""
-    return {flag.name: given.pop(flag.name) for flag in FLAGS if flag.name in given}
-
-
 def read(path: str, **options: Any) -> MDP:
     from hjax.builders.tables.numbering import NumberingWarning
     from hjax.files.loading import load

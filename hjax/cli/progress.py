@@ -3,25 +3,26 @@
 import concurrent.futures
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 
 from hjax.engines import devices
 from hjax.solver.iteration import watching
 
+T = TypeVar("T")
 _QUIET_SECONDS = 3
 _TICKS = 3, 0.5  # Seconds between two reports: in a file, and in a terminal.
 
 
-def with_progress(solve: Callable[[], Any]) -> Any:
+def with_progress(solve: Callable[[], T]) -> T:
     """The result of `solve`. A compiled program tells nothing until it ends, but for the time."""
     in_thread, news = devices.current_settings(), [""]
 
     def note(iterations: int, bound: float) -> None:
         news[0] = f", {iterations:,} iterations" + f", error bound {bound:.1e}" * (bound < 1e300)
 
-    def work() -> Any:
+    def work() -> T:
         with in_thread(), watching(note):
             return jax.block_until_ready(solve())
 

@@ -1,7 +1,5 @@
 """Prints the short table of a sweep's results."""
 
-from typing import Any
-
 import pandas as pd
 
 from hjax.sweeps.plan import AXES
@@ -63,7 +61,7 @@ def _ranking(summary: pd.DataFrame, measure: str) -> str:
     return _titled(table, measure, len(table) == len(summary))
 
 
-def _label(value: Any) -> str:
+def _label(value: str | float | None) -> str:
     if isinstance(value, str):
         return value if value.isprintable() else repr(value)
     return "-" if pd.isna(value) else f"{value:g}"

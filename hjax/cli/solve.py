@@ -4,6 +4,7 @@ import functools
 import logging
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,18 @@ from hjax.algorithms.algorithm import Algorithm
 from hjax.algorithms.multistep import hlambda_pi, hm_pi
 from hjax.base import atomic, checks
 from hjax.cli import models
-from hjax.cli.flags import Command, Flag, UsageError, number, whole, word
+from hjax.cli.flags import Command, Flag, UsageError, number, take, whole, word
 from hjax.cli.progress import with_progress
 from hjax.host.dispatch import ENGINES
+from hjax.models.mdp import MDP
 from hjax.reports import formats
 from hjax.solver.horizon import solve_horizon
 from hjax.solver.soft import solve_soft
-from hjax.solver.solution import Status
+from hjax.solver.solution import Result, Status
 from hjax.solver.solve import solve
 from hjax.solver.undiscounted.average import solve_average
 
-_TEXT: dict[str, Any] = {
+_TEXT: dict[str, Callable[[MDP, Result], str]] = {
     "table": formats.as_text,
     "csv": formats.as_csv,
     "json": formats.as_json,
@@ -59,7 +61,7 @@ def _solve(
 
     target = None if out is None else _target(Path(out).expanduser(), Path(path).expanduser())
     format = _format(format, Path(out) if out else None)
-    options = models.take_options(given)
+    options = take(models.FLAGS, given)
     solver = _solver(given)
     if discount is None and solver.func in (solve_horizon, solve_average):
         discount = Fallback(1)
@@ -122,7 +124,7 @@ def _solver(given: dict[str, Any]) -> functools.partial[Any]:
         checks.one_of("--engine", given["engine"], ENGINES)
     criterion = given.pop("criterion", "discounted")
     checks.one_of("--criterion", criterion, ("discounted", "average"))
-    choices: list[tuple[bool, str, Any, set[str]]] = [
+    choices: list[tuple[bool, str, Callable[..., Result], set[str]]] = [
         (criterion == "average", "--criterion=average", solve_average, {"tol"}),
         ("horizon" in given, "--horizon", solve_horizon, {"horizon"}),
         ("temperature" in given, "--temperature", solve_soft, {"temperature", "tol"}),

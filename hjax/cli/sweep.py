@@ -7,7 +7,7 @@ import jax
 
 from hjax.algorithms.kappa import kappa_pi
 from hjax.algorithms.nonstationary import ns_ampi
-from hjax.cli import cluster, models
+from hjax.cli import cluster, flags, models
 from hjax.cli.flags import Command, Flag, UsageError, number, numbers, whole, wholes, word, words
 from hjax.engines import devices
 
@@ -60,7 +60,7 @@ def _with_model(given: dict[str, Any]) -> dict[str, Any]:
     """Replaces the name of a file by its model."""
     from hjax.sweeps.settings import GENERATORS
 
-    options, name = models.take_options(given), given.get("model", "grid")
+    options, name = flags.take(models.FLAGS, given), given.get("model", "grid")
     if name in GENERATORS:
         if options:
             raise UsageError(f"--{next(iter(options))} applies only to --model=FILE")

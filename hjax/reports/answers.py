@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hjax.base.types import ArrayLike
 from hjax.models.mdp import MDP, model_argument
 from hjax.solver.solution import AverageSolution, HorizonSolution, Result, SoftSolution
 
@@ -18,7 +19,7 @@ class Answer(NamedTuple):
     columns: dict[str, np.ndarray]  # The same as a table, with the labels.
 
 
-def answer(mdp: MDP, solution: Any) -> Answer:
+def answer(mdp: MDP, solution: Result) -> Answer:
     model_argument(mdp)
     if not isinstance(solution, Result):
         raise ValueError(f"solution must come from hjax.solve, got {type(solution).__name__}")
@@ -32,11 +33,11 @@ def answer(mdp: MDP, solution: Any) -> Answer:
     states, names = (np.array(x, object) for x in (mdp.state_labels, mdp.action_labels))
     terminal = np.isin(np.arange(len(states)), mdp.labels.terminal)
 
-    def numbers(values: Any) -> np.ndarray:
+    def numbers(values: ArrayLike) -> np.ndarray:
         values = np.asarray(values, np.float64)
         return (-values if mdp.labels.costs else values) + 0.0  # Turns -0.0 into 0.0.
 
-    def actions(policy: Any) -> np.ndarray:
+    def actions(policy: ArrayLike) -> np.ndarray:
         return np.where(terminal, np.array(None), names[np.asarray(policy)])
 
     if isinstance(solution, SoftSolution):

@@ -1,7 +1,6 @@
 """Figures that show wherever they are made: in a script, a notebook, or a thread."""
 
 import threading
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -28,6 +27,6 @@ def for_showing(size: tuple[float, float]) -> Figure:
         return for_files(size)
     from matplotlib import pyplot
 
-    kind: Any = _InlineFigure if "inline" in pyplot.get_backend() else Figure
+    kind = _InlineFigure if "inline" in pyplot.get_backend() else Figure
     with pyplot.rc_context({"figure.max_open_warning": 0}):  # A sweep can have more than twenty.
         return pyplot.figure(figsize=size, layout="constrained", FigureClass=kind)

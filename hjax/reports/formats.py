@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hjax.base.types import ArrayLike
 from hjax.models.mdp import MDP
 from hjax.reports.answers import answer
 from hjax.solver.solution import Result, Status
@@ -20,8 +21,8 @@ _SHEET_ROWS, _CELL_LENGTH = 2**20, 2**15 - 1
 
 
 def as_json(mdp: MDP, solution: Result) -> str:
-    def listed(array: Any) -> Any:
-        array = np.asarray(array)
+    def listed(given: ArrayLike) -> object:
+        array = np.asarray(given)
         finite = array.dtype == object or np.isfinite(array)
         return np.where(finite, array, np.array(None)).tolist()
 
@@ -82,7 +83,7 @@ def as_xlsx(mdp: MDP, solution: Result) -> bytes:
     book, content = openpyxl.Workbook(True), io.BytesIO()
     sheet = book.create_sheet("policy")
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, float):
             # openpyxl would round a float to 16 digits, which the error bound does not allow for.
             made = WriteOnlyCell(sheet, repr(value))
@@ -107,14 +108,13 @@ def as_text(mdp: MDP, solution: Result) -> str:
     def cells(name: str, column: np.ndarray) -> list[str]:
         if column.dtype == object:
             labels = [label or "(terminal)" for label in column]
-            texts = [name, *(x if x.isprintable() else repr(x) for x in labels)]
-            width = min(40, max(map(len, texts)))
-            return [text.ljust(width) for text in texts]
-        decimals = {"time": 0, "probability": 6}.get(name, _decimals(column, bound))
-        name = "cost" if name == "value" and mdp.labels.costs else name
-        texts = [name, *(f"{number:.{decimals}f}" for number in column.tolist())]
+            texts, justify = [name, *(x if x.isprintable() else repr(x) for x in labels)], str.ljust
+        else:
+            decimals = {"time": 0, "probability": 6}.get(name, _decimals(column, bound))
+            name = "cost" if name == "value" and mdp.labels.costs else name
+            texts, justify = [name, *(f"{x:.{decimals}f}" for x in column.tolist())], str.rjust
         width = min(40, max(map(len, texts)))
-        return [text.rjust(width) for text in texts]
+        return [justify(text, width) for text in texts]
 
     lines = ["  ".join(row) for row in zip(*map(cells, columns, columns.values()), strict=True)]
     ending = "" if solution.converged else " (not converged)"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -19,11 +20,11 @@ from hjax.solver.solution import Solution
 _MOST_ARROWS = 50  # Along a side.
 
 
-def _panel(ax: Any, size: tuple[float, float]) -> Any:
+def _panel(ax: Axes | None, size: tuple[float, float]) -> Any:
     return canvas.for_showing(size).subplots() if ax is None else ax
 
 
-def plot_values(mdp: MDP, solution: Solution, *, ax: Any = None) -> Figure:
+def plot_values(mdp: MDP, solution: Solution, *, ax: Axes | None = None) -> Figure:
     """The values of a `GridMDP` or a text map as colours, and the policy as arrows.
 
     A dot means stay. Walls are grey, and terminal cells show their character. A side of more than
@@ -40,11 +41,11 @@ def plot_values(mdp: MDP, solution: Solution, *, ax: Any = None) -> Figure:
         raise ValueError(f"mdp must be a GridMDP or come from hjax.from_map, got {mdp}")
     wall = np.isin(cells, list(mdp.labels.walls))
     still = np.isin(np.arange(cells.size), mdp.labels.terminal).reshape(cells.shape)
-    ax = _panel(ax, (6.4, float(np.clip(5 * len(cells) / cells.shape[1], 2, 6)) + 0.4))
+    panel = _panel(ax, (6.4, float(np.clip(5 * len(cells) / cells.shape[1], 2, 6)) + 0.4))
     shown = np.ma.masked_where(still, values.reshape(cells.shape))
-    image = ax.imshow(shown, cmap=colormaps["viridis"].with_extremes(bad="white"))
-    ax.imshow(np.where(wall[..., None], [0.55, 0.55, 0.55, 1], 0))
-    ax.figure.colorbar(image, ax=ax, label="value")
+    image = panel.imshow(shown, cmap=colormaps["viridis"].with_extremes(bad="white"))
+    panel.imshow(np.where(wall[..., None], [0.55, 0.55, 0.55, 1], 0))
+    panel.figure.colorbar(image, ax=panel, label="value")
 
     stride = -(-max(cells.shape) // _MOST_ARROWS)
     row, col = np.indices(cells.shape)
@@ -54,19 +55,19 @@ def plot_values(mdp: MDP, solution: Solution, *, ax: Any = None) -> Figure:
     down, right = 0.6 * stride * MOVES[policy[moving]].T
     ink = {"color": "white", "edgecolor": "black", "linewidth": 0.3}
     in_cells = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "xy", "pivot": "middle"}
-    ax.quiver(col[moving], row[moving], right, down, width=0.09 * stride, **in_cells, **ink)
-    ax.scatter(col[staying], row[staying], s=min(60, 500 * stride / max(cells.shape)), **ink)
+    panel.quiver(col[moving], row[moving], right, down, width=0.09 * stride, **in_cells, **ink)
+    panel.scatter(col[staying], row[staying], s=min(60, 500 * stride / max(cells.shape)), **ink)
     letter = {"ha": "center", "va": "center", "size": min(14, 250 / max(cells.shape))}
     for y, x in np.argwhere(still & ~wall) if stride == 1 else ():
-        ax.text(x, y, cells[y, x], parse_math=False, **letter)
-    for axis in ax.xaxis, ax.yaxis:
+        panel.text(x, y, cells[y, x], parse_math=False, **letter)
+    for axis in panel.xaxis, panel.yaxis:
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(xlabel="column", ylabel="row")
-    return ax.figure
+    panel.set(xlabel="column", ylabel="row")
+    return panel.figure
 
 
 def plot_convergence(
-    solutions: Solution | Mapping[str, Solution], *, x: str = "queries", ax: Any = None
+    solutions: Solution | Mapping[str, Solution], *, x: str = "queries", ax: Axes | None = None
 ) -> Figure:
     """The errors that `run` recorded with `trace=`, or the error bounds that `solve` did.
 
@@ -77,7 +78,7 @@ def plot_convergence(
     """
     checks.one_of("x", x, ("queries", "iterations"))
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
-    ax, keys = _panel(ax, (6.4, 4)), []
+    panel, keys = _panel(ax, (6.4, 4)), []
     for index, (name, solution) in enumerate(named.items()):
         trace = getattr(solution, "trace", None)
         if trace is None:
@@ -87,11 +88,11 @@ def plot_convergence(
         steps, errors = (np.reshape(a, (-1, slots)).T for a in (getattr(trace, x), trace.errors))
         steps = np.where(np.isnan(errors), np.nan, steps)
         style = {"marker": "."} if errors.shape[1] == 1 else {"alpha": 0.5, "linewidth": 0.8}
-        keys.append(ax.plot(steps, errors, color=f"C{index}", **style)[0])
-    ax.set(xlabel=x, ylabel="error or its bound, in the max norm", yscale="log")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
-    ax.grid(alpha=0.3)
+        keys.append(panel.plot(steps, errors, color=f"C{index}", **style)[0])
+    panel.set(xlabel=x, ylabel="error or its bound, in the max norm", yscale="log")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+    panel.grid(alpha=0.3)
     if isinstance(solutions, Mapping):
-        for text in ax.legend(keys, list(map(str, named)), frameon=False).get_texts():
+        for text in panel.legend(keys, list(map(str, named)), frameon=False).get_texts():
             text.set_parse_math(False)
-    return ax.figure
+    return panel.figure

@@ -1,6 +1,6 @@
 """Computes the rows of a sweep's parts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from hjax.algorithms.algorithm import Algorithm
 from hjax.algorithms.multistep import hlambda_pi, hm_pi
+from hjax.base.types import ArrayLike
 from hjax.engines import devices, rounds, threads
 from hjax.models.kinds.grid import GridMDP
 from hjax.models.mdp import MDP
@@ -33,8 +34,8 @@ class Executor:
         self.named = named
         self.plan, self.own_model, self.block_size = plan, own_model, block_size
         self.make_worlds = world_source.maker(plan.settings, own_model)
-        self.pools: dict[Any, int] = {}
-        self.loads: dict[Any, int] = {}
+        self.pools: dict[Hashable, int] = {}
+        self.loads: dict[Hashable, int] = {}
 
     def numbers(self, size: int) -> int:
         return world_source.numbers(self.plan.settings, self.own_model, size)
@@ -72,20 +73,22 @@ class Executor:
                 block_size = block_size or self.pools.setdefault((group.size, kind), pool)
             calls.append((alike, block_size))
 
-        def measure(call: Any) -> dict[str, Any]:
+        def measure(call: tuple[pd.DataFrame, int | None]) -> dict[str, np.ndarray]:
             with in_thread():
                 return self._measure(worlds, *call)
 
         # One kind computes while another compiles or is in Python. A user's code gets no threads.
         together = devices.on_cpu() and self.own_model is None and not self.named
-        in_thread, columns = devices.current_settings(), dict[str, Any]()
+        in_thread, columns = devices.current_settings(), dict[str, np.ndarray]()
         measured = threads.each(measure, calls) if together else map(measure, calls)
         for (alike, _), found in zip(calls, measured, strict=True):
             for name, column in found.items():
                 columns.setdefault(name, np.empty(shape, column.dtype))[alike.index] = column
         return columns
 
-    def _arranged(self, group: schedule.Group, mdp: MDP, methods: pd.DataFrame) -> Any:
+    def _arranged(
+        self, group: schedule.Group, mdp: MDP, methods: pd.DataFrame
+    ) -> tuple[pd.Index, int]:
         settings = self.plan.settings
         work = len(group.worlds) * settings.noise_seeds, self.numbers(group.size)
         exact_hm_pi = methods.m.notna().all() and not methods.greedy_error.any()
@@ -96,7 +99,7 @@ class Executor:
 
     def _measure(
         self, worlds: Worlds, methods: pd.DataFrame, block_size: int | None
-    ) -> dict[str, Any]:
+    ) -> dict[str, np.ndarray]:
         settings, first = self.plan.settings, methods.iloc[0]
 
         def axis(name: str) -> Any:
@@ -124,7 +127,7 @@ class Executor:
         status = np.asarray(solution.status)
         broken = status == Status.INVALID_INPUT
 
-        def error(values: Any) -> np.ndarray:
+        def error(values: ArrayLike) -> np.ndarray:
             """A run that has overflowed must not drop out of the means."""
             return np.where(broken, np.inf, np.abs(np.asarray(values) - worlds.optimal).max(-1))
 
@@ -138,7 +141,7 @@ class Executor:
         }
 
 
-def _achieved(worlds: Worlds, solution: Solution, broken: np.ndarray) -> Any:
+def _achieved(worlds: Worlds, solution: Solution, broken: np.ndarray) -> ArrayLike:
     """The value of each run's policy. That of a `broken` run may not even be allowed."""
     periodic = solution.policies is not None
     policy: Any = solution.policies if periodic else solution.policy

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps, colors, patches, ticker
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -25,6 +26,7 @@ from hjax.sweeps.summary import (
 )
 
 NewFigure = Callable[[tuple[float, float]], Figure]
+Draw = Callable[..., Figure]  # Takes a `NewFigure`, rows, a measure and the names of axes.
 CHOICES = (*MEASURES, *(f"{name}_sem" for name in MEASURES))
 _NAMES = {
     "size": "size",
@@ -41,6 +43,7 @@ _NAMES = {
     "policy_error": r"policy error $\|v^* - v^\pi\|_\infty$",
 }
 _STYLES = {"children": "-", "root": ":", "naive": "--"}
+_NOTE: dict[str, Any] = {"ha": "right", "va": "center", "color": "crimson", "size": "small"}
 _MOST_FIGURES = 24
 _MOST_LINES = 6
 _MOST_ALGORITHMS = 60
@@ -80,7 +83,7 @@ def drawn(summary: pd.DataFrame, measure: str | None, new: NewFigure) -> dict[st
     return figures
 
 
-def _families(summary: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, Any, list[str], str | None]]:
+def _families(summary: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, Draw, list[str], str | None]]:
     """Rows that are drawn alike, how, along which axes, and what their files' names add."""
     if summary.h.isna().any():
         yield summary, _algorithms, ["h", "m", "lam"], None
@@ -90,14 +93,13 @@ def _families(summary: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, Any, list[s
         yield rows, *_choose(rows, evaluator), evaluator if len(evaluators) > 1 else None
 
 
-def _choose(rows: pd.DataFrame, evaluator: str) -> tuple[Any, list[str]]:
+def _choose(rows: pd.DataFrame, evaluator: str) -> tuple[Draw, list[str]]:
     counts = rows[AXES].nunique()
     few_lines = counts["h"] <= _MOST_LINES and counts[evaluator] > _WIDEST_HEATMAP
     if counts["h"] > 1 and counts[evaluator] > 1 and not few_lines:
         return _heatmaps, [evaluator, "h"]
-    axes = sorted(
-        set(varying(rows)) - {"backup", "algorithm"}, key=lambda name: (-counts[name], name)
-    )
+    numeric = set(varying(rows)) - {"backup", "algorithm"}
+    axes = sorted(numeric, key=lambda name: (-counts[name], name))
     x = axes[0] if axes else "h"
     return _curves, [x, *[name for name in axes[1:] if counts[name] <= _MOST_LINES][:1]]
 
@@ -173,7 +175,7 @@ def _curves(
     panel = figure.subplots()
     floor = _log_floor(rows[column])
     marked = measure.removesuffix("_sem") in COSTS and rows.stopped.any()
-    keys: list[Any] = []
+    keys: list[Artist] = []
     groups = rows.groupby(lines or "backup")
     for colour, (value, group) in zip(colormaps["tab10"](range(10)), groups, strict=False):
         for backup, own in group.sort_values(x).groupby("backup"):
@@ -233,22 +235,11 @@ def _algorithms(new: NewFigure, rows: pd.DataFrame, measure: str, *_: str) -> Fi
     panel.plot(dots, places, "o")
     for place, mean, row in zip(places, means, rows.itertuples(), strict=True):
         note = f"below {floor:.2g}" if floor and mean < floor else ""
-        if row.partial or row[0] in broken:
-            note = (
-                f"{row.stopped:,} of {row.runs:,} stopped, and are left out"
-                if row.partial
-                else "overflowed"
-            )
-        panel.text(
-            0.99,
-            place,
-            note,
-            ha="right",
-            va="center",
-            color="crimson",
-            size="small",
-            transform=panel.get_yaxis_transform(),
-        )
+        if row.partial:
+            note = f"{row.stopped:,} of {row.runs:,} stopped, and are left out"
+        elif row[0] in broken:
+            note = "overflowed"
+        panel.text(0.99, place, note, transform=panel.get_yaxis_transform(), **_NOTE)
     panel.set_yticks(places, list(map(name, places)), parse_math=False)
     panel.set(ylim=(len(rows) - 0.5, -0.5), xscale="log" if floor else "linear")
     label += ", ± 2 standard errors" * (measure in MEASURES)

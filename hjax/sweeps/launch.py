@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import logging
 import os
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,18 +37,18 @@ def sweep(
     *,
     model: str | MDP = "grid",
     worlds: int = 256,
-    size: Any = None,
+    size: int | Iterable[int] | None = None,
     actions: int | None = None,
     branching: int | None = None,
-    discount: Any = None,
-    h: Any = None,
-    m: Any = None,
-    lam: Any = None,
-    backup: Any = None,
+    discount: float | Iterable[float] | None = None,
+    h: int | Iterable[int] | None = None,
+    m: int | Iterable[int] | None = None,
+    lam: float | Iterable[float] | None = None,
+    backup: str | Iterable[str] | None = None,
     algorithms: Mapping[str, Algorithm] | None = None,
-    evaluation_noise: Any = 0.0,
-    greedy_error: Any = 0.0,
-    max_queries: Any = None,
+    evaluation_noise: float | Iterable[float] = 0.0,
+    greedy_error: float | Iterable[float] = 0.0,
+    max_queries: float | Iterable[float] | None = None,
     max_iterations: int | None = None,
     tol: float | None = None,
     noise_seeds: int = 1,
@@ -173,7 +173,7 @@ def prepare(**arguments: Any) -> Job:
     with devices.with_settings(PINS):
         if own is None:
             checks.one_of("model", given["model"], GENERATORS)
-            defaults: dict[str, Any] = {"size": 25, "discount": 0.97}
+            defaults: dict[str, object] = {"size": 25, "discount": 0.97}
             defaults |= {"actions": 5, "branching": 5} if given["model"] == "garnet" else {}
         elif own.batch_shape:
             raise ValueError(f"model must be one model, got a batch of shape {own.batch_shape}")

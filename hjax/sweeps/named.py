@@ -1,7 +1,6 @@
 """Algorithms that a user has named, and the digests that tell them apart when a sweep resumes."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ _OPERATORS = [  # Their insides vary with the device.
 ]
 
 
-def checked_algorithms(algorithms: Any) -> dict[str, Algorithm]:
+def checked_algorithms(algorithms: object) -> dict[str, Algorithm]:
     if algorithms is None:
         return {}
     if not isinstance(algorithms, Mapping) or not 0 < len(algorithms) <= MAX_VALUES:
@@ -62,7 +61,7 @@ def digest(name: str, algorithm: Algorithm, models: list[MDP], noisy_choices: bo
 def _program(algorithm: Custom, mdp: MDP, noisy_choices: bool) -> Iterator[str]:
     """Its source would miss closures, globals and helpers. Its trace misses none of them."""
 
-    def own_code(mdp: MDP, v: jax.Array, key: jax.Array) -> Any:
+    def own_code(mdp: MDP, v: jax.Array, key: jax.Array) -> object:
         memory = algorithm.init and algorithm.init(mdp, v)
         price = algorithm.price(mdp) if callable(algorithm.price) else algorithm.price
         return algorithm.update(mdp, v, jax.tree.map(jnp.asarray, memory), key), price

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,30 +13,23 @@ import pyarrow as pa
 from hjax.engines import devices
 from hjax.sweeps.settings import Settings
 
-AXES = [
-    "size",
-    "discount",
-    "evaluation_noise",
-    "greedy_error",
-    "max_queries",
-    "backup",
-    "h",
-    "m",
-    "lam",
-]
+_AXIS_TYPES = {
+    "size": pa.int64(),
+    "discount": pa.float64(),
+    "evaluation_noise": pa.float64(),
+    "greedy_error": pa.float64(),
+    "max_queries": pa.float64(),
+    "backup": pa.string(),
+    "h": pa.int64(),
+    "m": pa.int64(),
+    "lam": pa.float64(),
+}
+AXES = list(_AXIS_TYPES)
 _SCHEMA = pa.schema(
     {
         "world": pa.int64(),
         "noise_seed": pa.int64(),
-        "size": pa.int64(),
-        "discount": pa.float64(),
-        "evaluation_noise": pa.float64(),
-        "greedy_error": pa.float64(),
-        "max_queries": pa.float64(),
-        "backup": pa.string(),
-        "h": pa.int64(),
-        "m": pa.int64(),
-        "lam": pa.float64(),
+        **_AXIS_TYPES,
         "algorithm": pa.string(),  # Only where the user has named some.
         "iterations": pa.int64(),
         "queries": pa.int64(),
@@ -87,10 +80,8 @@ class Plan:
     def methods(self) -> pd.DataFrame:
         """A row for each method, with its columns of the setting."""
         settings = self.settings
-        combined = itertools.product(*settings.conditions, settings.entrants)
-        rows = pd.DataFrame(
-            [(*x, *last) for *x, last in combined], columns=[*AXES[2:], "algorithm"]
-        )
+        combined = itertools.product(itertools.product(*settings.conditions), settings.entrants)
+        rows = pd.DataFrame([(*x, *y) for x, y in combined], columns=[*AXES[2:], "algorithm"])
         rows = rows.astype(dict.fromkeys(["max_queries", "h", "m", "lam"], float))
         return rows if settings.algorithms else rows.drop(columns="algorithm")
 
@@ -126,7 +117,7 @@ class Plan:
         part = self.part(index)
         return len(part.worlds) * len(part.methods) * self.settings.noise_seeds
 
-    def keys(self, index: int) -> dict[str, Any]:
+    def keys(self, index: int) -> dict[str, np.ndarray]:
         """The columns that say which run each row of a part is: by world, method, then seed."""
         part = self.part(index)
         shape = (len(part.worlds), len(part.methods), self.settings.noise_seeds)
@@ -140,7 +131,7 @@ class Plan:
         }
 
 
-def as_table(columns: dict[str, Any]) -> pa.Table:
+def as_table(columns: dict[str, np.ndarray]) -> pa.Table:
     """The columns in their stored types. NaN becomes null."""
     return pa.table(
         {

@@ -38,7 +38,7 @@ def groups(plan: Plan, parts: Sequence[int], numbers: Callable[[int], int]) -> l
     if devices.on_cpu():
         return [_joined(plan, [index]) for index in parts]
     room = min(_GROUP * len(devices.local()), devices.host_memory() // BYTES_PER_NUMBER)
-    strips: Any = collections.defaultdict(list)  # The parts that have the same worlds.
+    strips = collections.defaultdict(list)  # The parts that have the same worlds.
     for index in parts:
         strips[plan.part(index)[:3]].append(index)
     alike: Any = collections.defaultdict(list)  # The strips that have the same methods.
@@ -74,10 +74,8 @@ def lengths(settings: Settings, methods: pd.DataFrame, discount: float, states: 
     needed = np.log(max(settings.tol or 1e-7, 1e-16) * (1 - discount)) / np.log(max(discount, 1e-3))
     iterations = (needed / methods.m.where(naive, sweeps)).where(methods.evaluation_noise == 0)
     iterations = np.fmin(iterations, methods.max_queries / (states * (5 * methods.h + methods.m)))
-    iterations = np.fmin(
-        iterations, np.inf if settings.max_iterations is None else settings.max_iterations
-    )
-    return sweeps * np.ceil(iterations).clip(lower=1)
+    limit = np.inf if settings.max_iterations is None else settings.max_iterations
+    return sweeps * np.ceil(np.fmin(iterations, limit)).clip(lower=1)
 
 
 def by_sweeps(lengths: pd.Series, runs_each: int, numbers: int) -> tuple[pd.Index, int]:

@@ -6,15 +6,17 @@ import itertools
 import json
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hjax.algorithms.multistep import BACKUPS
 from hjax.base import checks
+from hjax.base.types import ArrayLike
 from hjax.models.mdp import checked_discount, require_discounted
 from hjax.operators import checked_lam
 
+T = TypeVar("T", int, float, str)
 GENERATORS = ("grid", "garnet")
 DTYPES = ("float64", "float32")
 GRID_NAMES = ("hm_pi", "hlambda_pi")  # Of the usual algorithms, beside those that a user names.
@@ -50,12 +52,12 @@ class Settings:
     algorithms: tuple[tuple[str, str], ...] = ()  # The name and the digest of each.
 
     @property
-    def conditions(self) -> list[tuple[Any, ...]]:
+    def conditions(self) -> list[tuple[float | None, ...]]:
         """The axes, beside the algorithm, that vary on one world."""
         return [self.evaluation_noise, self.greedy_error, self.max_queries or (None,)]
 
     @property
-    def entrants(self) -> list[tuple[Any, ...]]:
+    def entrants(self) -> list[tuple[str | float | None, ...]]:
         """(backup, h, m, lam, name) for each algorithm. What does not apply to it is None."""
         evaluators: Any = [(m, None, GRID_NAMES[0]) for m in self.m]
         evaluators += [(None, lam, GRID_NAMES[1]) for lam in self.lam]
@@ -110,7 +112,7 @@ class Settings:
         return "; ".join(found)
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if value is None or value == ():
         return "not set"
     if not isinstance(value, tuple):
@@ -121,8 +123,10 @@ def _shown(value: Any) -> str:
     return ",".join(map(str, value))
 
 
-def _axis(name: str, given: Any, check: Callable[[Any], Any]) -> tuple[Any, ...]:
-    """The distinct values of an axis, given one value or several."""
+def _axis(name: str, given: Any, check: Callable[[Any], T]) -> tuple[T, ...]:
+    """The distinct values of an axis, given none, one or several."""
+    if given is None:
+        return ()
     single = isinstance(given, str) or not isinstance(given, Iterable)
     single = single or getattr(given, "ndim", 1) == 0
     values = [given] if single else list(itertools.islice(given, MAX_VALUES + 1))
@@ -131,21 +135,21 @@ def _axis(name: str, given: Any, check: Callable[[Any], Any]) -> tuple[Any, ...]
     return tuple(sorted({check(value) for value in values}))
 
 
-def _at_most(name: str, value: Any, limit: int) -> int:
+def _at_most(name: str, value: ArrayLike, limit: int) -> int:
     number = checks.size(name, value)
     if number > limit:
         raise ValueError(f"{name} is {number:,}, above the limit of {limit:,}")
     return number
 
 
-def _number(name: str, value: Any, check: Callable[..., Any] = checks.non_negative) -> float:
+def _number(name: str, value: Any, check: Callable[..., object] = checks.non_negative) -> float:
     if np.ndim(value):
         raise ValueError(f"{name} must be a number, got {checks.shown(value)}")
     check(name, value)
     return float(value) + 0.0  # Turns -0.0 into 0.0.
 
 
-def _backup(value: Any) -> str:
+def _backup(value: object) -> str:
     checks.one_of("backup", value, BACKUPS)
     return str(value)
 
@@ -156,16 +160,12 @@ def checked_settings(**given: Any) -> Settings:
     dtype = np.dtype(given["dtype"])
 
     def wholes(name: str, limit: int) -> tuple[int, ...]:
-        if given[name] is None:
-            return ()
         return _axis(name, given[name], lambda x: _at_most(name, x, limit))
 
-    def reals(name: str, check: Callable[..., Any] = checks.non_negative) -> tuple[float, ...]:
-        if given[name] is None:
-            return ()
+    def reals(name: str, check: Callable[..., object] = checks.non_negative) -> tuple[float, ...]:
         return _axis(name, given[name], lambda x: _number(name, x, check))
 
-    def optional(name: str, check: Callable[[str, Any], Any]) -> Any:
+    def optional(name: str, check: Callable[[str, Any], T]) -> T | None:
         return None if given[name] is None else check(name, given[name])
 
     settings = Settings(
@@ -177,7 +177,7 @@ def checked_settings(**given: Any) -> Settings:
         discount=reals(
             "discount", lambda _, x: require_discounted(checked_discount(x, dtype), "a sweep")
         ),
-        backup=() if given["backup"] is None else _axis("backup", given["backup"], _backup),
+        backup=_axis("backup", given["backup"], _backup),
         h=wholes("h", MAX_DEPTH),
         m=wholes("m", MAX_DEPTH),
         lam=reals("lam", lambda _, x: checked_lam(x)),

@@ -203,10 +203,9 @@ def _parsed(file: Path) -> pa.Table | None:
     """None if the file is damaged."""
     content = pa.BufferReader(file.read_bytes())
     try:
-        table = pq.ParquetFile(content, page_checksum_verification=True).read(use_threads=False)
+        return pq.ParquetFile(content, page_checksum_verification=True).read(use_threads=False)
     except (pa.ArrowException, OSError, ValueError):
         return None
-    return table
 
 
 def _config(plan: Plan) -> bytes:

@@ -71,12 +71,8 @@ def _pool(groups: pd.DataFrame) -> pd.DataFrame:
     """Merges the counts, means and sums of squared deviations of rows that have one setting."""
     groups = groups.reset_index(drop=True)
     setting = groups.groupby(axes_of(groups), dropna=False).ngroup()
-    pooled = (
-        groups[axes_of(groups)]
-        .groupby(setting)
-        .first()
-        .join(groups[_COUNTS].groupby(setting).sum())
-    )
+    by_setting = groups.groupby(setting)
+    pooled = by_setting[axes_of(groups)].first().join(by_setting[_COUNTS].sum())
     for name in MEASURES:
         mean, n, squares = (groups[f"{name}_{field}"] for field in ("mean", "n", "squares"))
         total = n.groupby(setting).sum()

@@ -27,7 +27,7 @@ class Team(NamedTuple):
 
         return Team(state.process_id, state.num_processes or 1, state.client)
 
-    def gather(self, work: Callable[[], Any]) -> list[Any]:
+    def gather(self, work: Callable[[], object]) -> list[Any]:
         """Every process's result of `work`, by way of JSON. If one fails, all of them raise."""
         if self.size == 1:
             return [work()]
@@ -55,6 +55,6 @@ class Team(NamedTuple):
                 raise ValueError(f"process {rank} failed: {result['error']}")
         return [result["result"] for result in results]
 
-    def lead(self, work: Callable[[], Any]) -> Any:
+    def lead(self, work: Callable[[], object]) -> Any:
         """The result of `work`, which process 0 alone does."""
         return self.gather(work if self.rank == 0 else lambda: None)[0]

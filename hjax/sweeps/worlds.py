@@ -1,6 +1,7 @@
 """The worlds of a sweep. World i depends on the seed and on i alone."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,8 +24,8 @@ class Worlds(NamedTuple):
     """Shaped `[worlds, 1]`, to broadcast against noise seeds."""
 
     mdp: MDP
-    v0: Any
-    optimal: Any
+    v0: np.ndarray
+    optimal: np.ndarray
     noise_keys: jax.Array
 
 
@@ -32,8 +33,8 @@ class Worlds(NamedTuple):
 class _Recipe:
     model: str = static()
     size: int = static()
-    actions: Any = static()
-    branching: Any = static()
+    actions: int = static()  # Of a Garnet, like `branching`; otherwise 0.
+    branching: int = static()
     noise_seeds: int = static()
 
 
@@ -52,19 +53,22 @@ def outline(settings: Settings, own: MDP | None, size: int) -> MDP:
     def draw() -> MDP:
         return own or _draw(_recipe(settings, size), jnp.int32(0), jnp.int32(0), jnp.zeros(()))[0]
 
-    def narrowed(leaf: Any) -> Any:
-        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
-        return jax.ShapeDtypeStruct(leaf.shape, settings.dtype if floating else leaf.dtype)
+    def narrowed(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(leaf.shape, _in_sweep(leaf.dtype, settings))
 
     return replace(jax.tree.map(narrowed, jax.eval_shape(draw)), undiscounted=False)
 
 
 def _recipe(settings: Settings, size: int) -> _Recipe:
-    return _Recipe(settings.model, size, settings.actions, settings.branching, settings.noise_seeds)
+    actions, branching = settings.actions or 0, settings.branching or 0
+    return _Recipe(settings.model, size, actions, branching, settings.noise_seeds)
 
 
-def maker(settings: Settings, own: MDP | None) -> Any:
+def maker(settings: Settings, own: MDP | None) -> Callable[[int, float, tuple[int, ...]], Worlds]:
     """A function of (size, discount, worlds) that remembers its last answer."""
+
+    def narrow(array: jax.Array | np.ndarray) -> np.ndarray:
+        return np.asarray(array).astype(_in_sweep(array.dtype, settings), copy=False)
 
     @functools.lru_cache(maxsize=1)
     def make(size: int, discount: float, indices: tuple[int, ...]) -> Worlds:
@@ -79,7 +83,6 @@ def maker(settings: Settings, own: MDP | None) -> Any:
         # With a block size, an accelerator compiles for no smaller pool.
         block_size = None if devices.on_cpu() else checks.INT32_MAX
         optimal = np.asarray(solve(mdp, tol=0, block_size=block_size, engine="compiled").values)
-        narrow = functools.partial(_in_dtype, dtype=settings.dtype)
         keys = jax.random.wrap_key_data(jax.device_get(noise_keys)[:, 0], impl=KEY_KIND)
         mdp = mdp if mdp.dtype == settings.dtype else jax.tree.map(narrow, mdp)
         return Worlds(mdp, narrow(v0), optimal, keys)
@@ -87,9 +90,8 @@ def maker(settings: Settings, own: MDP | None) -> Any:
     return make
 
 
-def _in_dtype(array: Any, dtype: str) -> Any:
-    floating = jnp.issubdtype(array.dtype, jnp.floating)
-    return np.asarray(array).astype(dtype if floating else array.dtype, copy=False)
+def _in_sweep(dtype: np.dtype, settings: Settings) -> np.dtype:
+    return np.dtype(settings.dtype) if jnp.issubdtype(dtype, jnp.floating) else dtype
 
 
 def _draw(recipe: _Recipe, seed: jax.Array, index: jax.Array, discount: jax.Array) -> Any:
