@@ -69,7 +69,9 @@ def _readable(vector: np.ndarray, kinds: str) -> np.ndarray:
 
 def readable(matrix: Matrix) -> Matrix:
     columns = None if matrix.columns is None else _readable(matrix.columns, "ilq")
-    return matrix._replace(columns=columns, chances=_readable(matrix.chances, "fd"))
+    return Matrix(
+        _readable(matrix.offsets, "ilq"), columns, _readable(matrix.chances, "fd"), matrix.width
+    )
 
 
 def _in_order(
@@ -150,19 +152,18 @@ def copied(
     A row that is no distribution is an error with its `name`. Without one, it misses by NaN.
     """
     core, offsets, columns, inside = backend.core(), given.offsets, None, True
-    places = (
-        offsets if which is None else np.append(0, (offsets[which + 1] - offsets[which]).cumsum())
-    )
-    if not 0 <= places[-1] <= len(given.chances):
-        raise ValueError("the model's arrays are damaged: the offsets do not fit the entries")
+    if which is None:
+        places = offsets.astype(np.int64)
+        sources = places[:-1]
+    else:
+        sources = offsets[which].astype(np.int64)
+        places = np.append(0, (offsets[which + 1] - sources).cumsum())
     chances, misses = aligned((int(places[-1]),), dtype), np.empty(len(places) - 1)
     rounded = rows.ROUNDED_EPSILONS * float(np.finfo(dtype).eps)
-    core.copy_chances(
-        offsets, given.chances, which, places, chances, misses, rounded, rows.TOLERANCE
-    )
+    core.copy_chances(given.chances, sources, places, chances, misses, rounded, rows.TOLERANCE)
     if given.columns is not None:
         columns = aligned(chances.shape, np.int32)
-        inside = core.copy_columns(offsets, given.columns, which, places, columns, given.width)
+        inside = core.copy_columns(given.columns, sources, places, columns, given.width)
     if not inside:  # A successor that has no chance is padding, and may be any integer.
         outside = (given.columns < 0) | (given.columns >= given.width)  # type: ignore[operator]
         wrong = np.flatnonzero(outside & (given.chances != 0))

@@ -13,6 +13,7 @@ from hjax.models.kernel import Choice, Kernel
 from hjax.models.listing import Listing, Matrix
 from hjax.numerics import scalars
 
+_SMALL_CHAIN = 2**15  # Entries.
 _FEW_ENTRIES = 64  # For each state. With more, a sweep in place costs more than it brings.
 
 
@@ -35,6 +36,8 @@ class HostKernel(Kernel):
         self.found: tuple[Any, Any] = None, None  # The last greedy policy, and its pairs.
         self.entries = len(rewards) * max(1, len(matrix.chances) // matrix.height)
         self.relaxes = self.entries <= _FEW_ENTRIES * listing.sizes[0]
+        # Whether to solve one exactly costs less than Python's share of another iteration.
+        self.has_small_chains = self.entries * listing.sizes[0] <= _SMALL_CHAIN * len(rewards)
 
     def afresh(self) -> "HostKernel":
         """A copy with no experience, so that no solve depends on an earlier one."""

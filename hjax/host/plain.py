@@ -162,15 +162,6 @@ def list_pairs(
     return int(actions.max()) + 1
 
 
-def _entries(offsets: np.ndarray, values: np.ndarray, which: Which) -> np.ndarray:
-    lengths = _lengths(offsets, len(values))
-    _check_indices(which, len(lengths))
-    if which is None:
-        return values[: offsets[-1]]
-    shifts = (offsets[which + 1] - lengths[which].cumsum()).repeat(lengths[which])
-    return values[shifts + np.arange(len(shifts))]
-
-
 def distinct_rows(
     offsets: np.ndarray,
     columns: Which,
@@ -196,36 +187,39 @@ def distinct_rows(
     return len(known)
 
 
+def _entries(values: np.ndarray, sources: np.ndarray, places: np.ndarray) -> np.ndarray:
+    lengths = _lengths(places, places[-1])
+    fit = (sources >= 0) & (sources <= len(values) - lengths)
+    _require(fit.all(), "the offsets do not fit the entries")
+    if np.array_equal(sources, places[:-1]):
+        return values[: places[-1]]
+    return values[(sources - places[:-1]).repeat(lengths) + np.arange(places[-1])]
+
+
 def copy_columns(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    which: Which,
-    places: np.ndarray,
-    out: np.ndarray,
-    width: int,
+    columns: np.ndarray, sources: np.ndarray, places: np.ndarray, out: np.ndarray, width: int
 ) -> bool:
-    """Copies rows to the offsets `places`, clipped to be below `width`. False if one had to be."""
-    given = _entries(offsets, columns, which)
+    """Copies rows between two lists of offsets, clipped to be below `width`. False if one was."""
+    given = _entries(columns, sources, places)
     out[:] = given.clip(0, width - 1)
     return np.array_equal(out, given)
 
 
 def copy_chances(
-    offsets: np.ndarray,
     chances: np.ndarray,
-    which: Which,
+    sources: np.ndarray,
     places: np.ndarray,
     out: np.ndarray,
     misses: np.ndarray,
     rounded: float,
     tolerance: float,
 ) -> None:
-    """Copies rows to the offsets `places`, and scales those that miss 1 by more than `rounded`.
+    """Copies rows likewise, and scales those that miss 1 by more than `rounded`.
 
     `misses` gets what each then misses 1 by. A row that is no distribution within `tolerance`
     becomes zeros, and gets NaN.
     """
-    given, lengths = _entries(offsets, chances, which).astype(float), np.diff(places)
+    given, lengths = _entries(chances, sources, places).astype(float), np.diff(places)
 
     def total(entries: np.ndarray) -> np.ndarray:
         sums = np.zeros(len(lengths))

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 class Matrix(NamedTuple):
     """Rows of transitions, in the layout CSR. A row may list a column twice, or a chance of 0."""
 
-    offsets: np.ndarray  # `[U + 1]`, in int64.
+    offsets: np.ndarray  # `[U + 1]`
     columns: np.ndarray | None  # None if the rows are dense.
     chances: np.ndarray
     width: int
@@ -23,15 +23,14 @@ class Matrix(NamedTuple):
         """Of a CSR matrix, or of a dense array `[..., S]`."""
         if isinstance(rows, np.ndarray):
             return Matrix.of_table(None, rows, rows.shape[-1])
-        return Matrix(rows.indptr.astype(np.int64), rows.indices, rows.data, rows.shape[1])
+        return Matrix(rows.indptr, rows.indices, rows.data, rows.shape[1])
 
     @staticmethod
     def of_table(successors: np.ndarray | None, chances: np.ndarray, width: int) -> "Matrix":
         """Of tables `[..., K]`."""
         offsets = np.arange(0, chances.size + 1, chances.shape[-1], dtype=np.int64)
-        return Matrix(
-            offsets, None if successors is None else successors.ravel(), chances.ravel(), width
-        )
+        columns = None if successors is None else successors.ravel()
+        return Matrix(offsets, columns, chances.ravel(), width)
 
     @property
     def height(self) -> int:

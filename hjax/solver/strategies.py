@@ -28,7 +28,7 @@ _CAUTIOUS_AFTER = 256  # Iterations without progress.
 # For `InPlace`.
 _LOOSE, _TIGHT = 0.05, 0.01  # As `_FORCING`: for the series, and for BiCGSTAB.
 _SLOW = 0.5  # Progress is slow if more than this share of the residual is left after an iteration.
-_AMPLE_BUDGET = 4096
+_TRIES, _PARTIAL_BUDGET, _AMPLE_BUDGET = 5, 40, 4096
 _FREE_ENTRIES = 2**16  # Reading so many costs less than Python's share of an iteration.
 _MOST_IN_PLACE = 16
 
@@ -171,11 +171,13 @@ class Adaptive(NamedTuple):
 class InPlace(NamedTuple):
     """`Adaptive` for the host, whose linear solvers are far better, and which has sweeps in place.
 
-    Policies are evaluated well. If the residual still falls slowly, news has far to travel, and
+    Where a partial sum of the series may well be enough, that gets a few tries. Otherwise policies
+    are evaluated well. If the residual still falls slowly, news has far to travel, and
     sweeps in place carry it. Every setback makes evaluations more exact, so that at worst this is
     policy iteration, which always ends.
     """
 
+    tries: int = 0  # The slow iterations that partial sums are still allowed.
     setbacks: int = 0
     sweeps: int = 0  # Those that the last iteration made in place,
     used: int = 0  # the products that it used,
@@ -186,8 +188,14 @@ class InPlace(NamedTuple):
         return 1
 
     @staticmethod
-    def head_start(kernel: Kernel, v0: Any) -> Any:
-        if not (isinstance(kernel, HostKernel) and kernel.relaxes) or v0.any():
+    def start(kernel: HostKernel) -> "InPlace":
+        """Factors are nearly exact for one or two successors, and long rows need none. Between
+        those they cost some fifty products, in which a short horizon gets far."""
+        middling = 2 < kernel.entries / kernel.pairs() <= 8 and not kernel.has_small_chains
+        return InPlace(_TRIES * bool(middling and kernel.discount <= 0.995))
+
+    def head_start(self, kernel: Kernel, v0: Any) -> Any:
+        if not (isinstance(kernel, HostKernel) and kernel.relaxes) or self.tries or v0.any():
             return None
         # Without the usual reward, zeros are about right, and the sweeps need not correct them.
         usual = np.sort(kernel.best_rewards())[len(v0) // 2]
@@ -203,20 +211,21 @@ class InPlace(NamedTuple):
         self, kernel: Kernel, chain: Chain, v: Any, ahead: Lookahead, now: Situation
     ) -> tuple[Any, Any, "InPlace"]:
         assert isinstance(kernel, HostKernel) and isinstance(chain, HostChain)
-        rate, setbacks = float(now.residual / self.before), self.setbacks + bool(now.idle)
+        rate = float(now.residual / self.before)
+        tries = max(0, self.tries - (rate > _SLOW))
+        setbacks = self.setbacks + bool(now.idle and not tries)
         # A partial sum of the series is a safe guess. A rough answer of BiCGSTAB can be far off.
         forcing = (_TIGHT if chain.is_slow else _LOOSE) * 0.5**setbacks
-        cheap = 2 * kernel.entries * len(v) <= _FREE_ENTRIES * kernel.pairs()
-        aim = max(0 if cheap else min(forcing, rate * rate or 1) * now.residual, now.enough)
-        budget = (
-            min(_AMPLE_BUDGET << min(setbacks, 10), now.most) if cheap or rate else _FIRST_BUDGET
-        )
+        forcing = 0 if kernel.has_small_chains else min(forcing, rate * rate or 1)
+        budget = min(_AMPLE_BUDGET << min(setbacks, 10), now.most)
+        budget = _PARTIAL_BUDGET if tries else budget if rate or not forcing else _FIRST_BUDGET
+        aim = max(forcing * now.residual, now.enough)
         solved = chain.solve(np.subtract(ahead.root, ahead.children), chain.rate, aim, budget)
         values, sweeps = ahead.children + solved.x, 0
-        if kernel.relaxes and rate > _SLOW:
+        if kernel.relaxes and rate > _SLOW and not tries:
             sweeps = min(max(2, 2 * self.sweeps), _MOST_IN_PLACE)
             values = kernel.relaxed(values, now.bonus, sweeps)
-        learned = InPlace(setbacks, sweeps, int(solved.products), now.residual)
+        learned = InPlace(tries, setbacks, sweeps, int(solved.products), now.residual)
         return values, np.True_, learned
 
 
@@ -224,4 +233,4 @@ Strategy = Fixed | Proposing | Adaptive | InPlace
 
 
 def default_strategy(kernel: Kernel) -> Strategy:
-    return InPlace() if isinstance(kernel, HostKernel) else Adaptive.start(kernel)
+    return InPlace.start(kernel) if isinstance(kernel, HostKernel) else Adaptive.start(kernel)

@@ -150,7 +150,7 @@ def test_rows_are_shared_only_if_exactly_equal(native, real, dense):
     chances = rng.random((20, 11)).astype(real)[picks]
     columns = None if dense else rng.integers(3, size=(30_000, 1)).repeat(11, 1).ravel()
     chances[::7, 5] = np.nextafter(chances[::7, 5], 2)
-    arrays = np.arange(30_001) * 11, columns, chances.ravel()
+    arrays = np.arange(30_001, dtype=np.int32 if dense else np.int64) * 11, columns, chances.ravel()
     for which in None, rng.permutation(30_000)[:20_000]:
         results = []
         for core in native, plain:
@@ -175,17 +175,16 @@ def test_copying_rows(native, shape, given, real):
     for which in None, np.append(np.arange(7), case.which.clip(7)):
         lengths = np.diff(case.offsets)[slice(None) if which is None else which]
         places, results = np.append(0, lengths.cumsum()), []
+        sources = case.offsets[slice(-1) if which is None else which]
         for core in native, plain:
             out, misses, columns = (
                 np.empty(places[-1], real),
                 np.empty(len(lengths)),
                 np.empty(places[-1], np.int32),
             )
-            core.copy_chances(case.offsets, case.chances, which, places, out, misses, 1e-6, 5e-5)
-            assert core.copy_columns(case.offsets, case.columns, which, places, columns, case.width)
-            assert not core.copy_columns(
-                case.offsets, case.columns - np.int64(9), which, places, columns, 9
-            )
+            core.copy_chances(case.chances, sources, places, out, misses, 1e-6, 5e-5)
+            assert core.copy_columns(case.columns, sources, places, columns, case.width)
+            assert not core.copy_columns(case.columns - np.int64(9), sources, places, columns, 9)
             assert np.isnan(misses[2:7]).all() and not np.isnan(misses[7:]).any()
             results.append(np.concatenate([out, misses, columns]))
         np.testing.assert_allclose(*results, rtol=2 * np.finfo(real).eps, atol=2e-16)
@@ -196,7 +195,7 @@ def test_what_a_row_misses_is_found_free_of_rounding(native, name):
     weights = np.random.default_rng(0).random(5000)
     chances, offsets, miss = weights / weights.sum(), np.array([0, 5000]), np.empty(1)
     core = native if name == "native" else plain
-    core.copy_chances(offsets, chances, None, offsets, np.empty(5000), miss, 1e-9, 1e-9)
+    core.copy_chances(chances, offsets[:1], offsets, np.empty(5000), miss, 1e-9, 1e-9)
     assert abs(miss[0] - abs(sum(map(Fraction, chances)) - 1)) < 1e-22
 
 
@@ -210,7 +209,7 @@ def calls(case, core):
         np.append(0, np.diff(case.offsets)[case.which].cumsum()),
     )
     columns = np.zeros(entries, np.int32) if case.columns is None else case.columns
-    copy = case.which, places
+    copy = case.offsets[case.which], places
 
     def use_rows(*arrays):
         core.product(core.checked_rows(*arrays), None, case.v, np.empty(count, case.v.dtype))
@@ -237,10 +236,9 @@ def calls(case, core):
         (core.krylov, rows, case.which, 0.9, True, 0 * b, b, 0.0, 8, 0.5),
         (core.list_pairs, states, actions, case.starts.copy(), actions.astype(np.int32)),
         (core.distinct_rows, *matrix, case.which, np.empty(width, np.int32), case.which.copy()),
-        (core.copy_columns, case.offsets, columns, *copy, np.empty(places[-1], np.int32), width),
+        (core.copy_columns, columns, *copy, np.empty(places[-1], np.int32), width),
         (
             core.copy_chances,
-            case.offsets,
             case.chances,
             *copy,
             np.empty(places[-1]),

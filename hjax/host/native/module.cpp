@@ -116,29 +116,37 @@ void bind_for_indices(nb::module_& m) {
       },
       exact("states"), exact("actions"), exact("starts"), exact("copy"));
   m.def(
-      "copy_columns",
-      [](Indices offsets, Array<const Int> columns, Maybe<const Index> which, Indices places,
-         Array<std::int32_t> out, Index width) {
+      "distinct_rows",
+      [](Array<const Int> offsets, std::optional<AnyArray> columns, AnyArray chances,
+         Maybe<const Index> which, Array<std::int32_t> numbers, Array<Index> firsts) {
         const Released free;
-        return copy_columns(span(offsets), span(columns), span(which), span(places), span(out),
-                            width);
+        return distinct_rows(span(offsets), columns ? bytes(*columns) : Bytes{}, bytes(chances),
+                             span(which), span(numbers), span(firsts));
       },
-      exact("offsets"), exact("columns"), maybe("which"), exact("places"), exact("out"),
-      nb::arg("width"));
+      exact("offsets"), maybe("columns"), exact("chances"), maybe("which"), exact("numbers"),
+      exact("firsts"));
+  m.def(
+      "copy_columns",
+      [](Array<const Int> columns, Indices sources, Indices places, Array<std::int32_t> out,
+         Index width) {
+        const Released free;
+        return copy_columns(span(columns), span(sources), span(places), span(out), width);
+      },
+      exact("columns"), exact("sources"), exact("places"), exact("out"), nb::arg("width"));
 }
 
 template <class Given, class Real>
 void bind_copy_chances(nb::module_& m) {
   m.def(
       "copy_chances",
-      [](Indices offsets, Array<const Given> chances, Maybe<const Index> which, Indices places,
-         Array<Real> out, Array<double> misses, double rounded, double tolerance) {
+      [](Array<const Given> chances, Indices sources, Indices places, Array<Real> out,
+         Array<double> misses, double rounded, double tolerance) {
         const Released free;
-        copy_chances(span(offsets), span(chances), span(which), span(places), span(out),
-                     span(misses), rounded, tolerance);
+        copy_chances(span(chances), span(sources), span(places), span(out), span(misses), rounded,
+                     tolerance);
       },
-      exact("offsets"), exact("chances"), maybe("which"), exact("places"), exact("out"),
-      exact("misses"), nb::arg("rounded"), nb::arg("tolerance"));
+      exact("chances"), exact("sources"), exact("places"), exact("out"), exact("misses"),
+      nb::arg("rounded"), nb::arg("tolerance"));
 }
 
 template <class Real, class Value>
@@ -239,16 +247,6 @@ NB_MODULE(_hjax_native, m) {
   m.attr("SOURCES") = HJAX_SOURCES;
   m.def("set_threads", [](int count) { thread_count = count; });
   m.def("forget_threads", &Pool::forget);
-  m.def(
-      "distinct_rows",
-      [](Indices offsets, std::optional<AnyArray> columns, AnyArray chances,
-         Maybe<const Index> which, Array<std::int32_t> numbers, Array<Index> firsts) {
-        const Released free;
-        return distinct_rows(span(offsets), columns ? bytes(*columns) : Bytes{}, bytes(chances),
-                             span(which), span(numbers), span(firsts));
-      },
-      exact("offsets"), maybe("columns"), exact("chances"), maybe("which"), exact("numbers"),
-      exact("firsts"));
   bind_for_indices<std::int64_t>(m);
   bind_for_indices<std::int32_t>(m);
   bind_for_floats<double>(m, "Rows64", "Pairs64");

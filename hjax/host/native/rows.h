@@ -6,7 +6,8 @@
 namespace hjax {
 
 // `offsets` must cut `entries` into rows. Returns their number.
-inline Index checked_offsets(Span<const Index> offsets, Index entries) {
+template <class Offset>
+Index checked_offsets(Span<const Offset> offsets, Index entries) {
   require(offsets.size > 0 && offsets[0] == 0 && offsets[offsets.size - 1] <= entries,
           "the offsets do not fit the entries");
   each_range(offsets.size - 1, offsets.size / 4, [=](Index first, Index stop) {

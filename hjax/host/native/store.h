@@ -59,9 +59,10 @@ struct Bytes {
 };
 
 // Numbers the distinct rows that it is shown.
+template <class Offset>
 class RowSet {
  public:
-  RowSet(Span<const Index> offsets, Bytes columns, Bytes chances)
+  RowSet(Span<const Offset> offsets, Bytes columns, Bytes chances)
       : offsets_(offsets), parts_{columns, chances}, slots_(64, -1) {}
 
   std::uint64_t hash(Index row) const {
@@ -101,11 +102,12 @@ class RowSet {
 
   // How many of the `most` rows from `row` on repeat those from `model` on.
   Index repeats(Index model, Index row, Index most) const {
-    const Index *own = &offsets_[row], *other = &offsets_[model], shift = *own - *other;
+    const Offset *own = &offsets_[row], *other = &offsets_[model];
+    const Index shift = *own - *other;
     Index done = 0;
     for (Index step = 1; step && done + step <= most;) {
       Index misfits = 0;
-      for (Index k = done + 1; k <= done + step; ++k) misfits |= own[k] - other[k] - shift;
+      for (Index k = done + 1; k <= done + step; ++k) misfits |= Index{own[k]} - other[k] - shift;
       if (misfits || !agree(own[done], other[done], own[done + step] - own[done])) {
         if (!done) break;
         step /= 4;
@@ -153,16 +155,16 @@ class RowSet {
     }
   }
 
-  Span<const Index> offsets_;
+  Span<const Offset> offsets_;
   Bytes parts_[2];
   std::vector<std::int32_t> slots_;
 };
 
 // Numbers the rows `which` by their first equal, and lists those in `firsts`. Returns how many are
 // distinct, or 0 if `firsts` cannot hold them.
-inline Index distinct_rows(Span<const Index> offsets, Bytes columns, Bytes chances,
-                           Span<const Index> which, Span<std::int32_t> numbers,
-                           Span<Index> firsts) {
+template <class Offset>
+Index distinct_rows(Span<const Offset> offsets, Bytes columns, Bytes chances,
+                    Span<const Index> which, Span<std::int32_t> numbers, Span<Index> firsts) {
   const Index rows = checked_offsets(offsets, chances.size), count = numbers.size;
   require(!columns.width || columns.size == chances.size, "columns and chances differ in size");
   require(count == (which.given ? which.size : rows) && count <= INT32_MAX,
@@ -172,11 +174,11 @@ inline Index distinct_rows(Span<const Index> offsets, Bytes columns, Bytes chanc
   const Index work = count * (4 + offsets[rows] / std::max<Index>(rows, 1));
   const Index pieces = std::max(std::min<Index>(work >> 16, 4), (work >> 23) + 1);
   const Index size = count / pieces + 1;
-  RowSet all(offsets, columns, chances);
-  std::vector<RowSet> sets(pieces, all);
+  RowSet<Offset> all(offsets, columns, chances);
+  std::vector<RowSet<Offset>> sets(pieces, all);
   std::atomic<bool> too_many{false};
   each_piece(pieces, [&](Index piece) {
-    RowSet set = all;  // Not in `sets`, where it would share a cache line with its neighbour.
+    auto set = all;  // Not in `sets`, where it would share a cache line with its neighbour.
     std::vector<Index> latest;  // Where each distinct row was last looked up.
     for (Index i = piece * size, stop = std::min(count, i + size); i < stop && !too_many; ++i) {
       const Index row = which.given ? which[i] : i;
@@ -193,7 +195,7 @@ inline Index distinct_rows(Span<const Index> offsets, Bytes columns, Bytes chanc
   });
   if (too_many) return 0;
   for (Index piece = 0; piece < pieces; ++piece) {
-    const RowSet& set = sets[piece];
+    const auto& set = sets[piece];
     std::vector<std::int32_t> number(set.rows.size());
     for (std::size_t own = 0; own < number.size(); ++own) {
       number[own] = all.number(set.rows[own], set.hashes[own]);
@@ -208,26 +210,25 @@ inline Index distinct_rows(Span<const Index> offsets, Bytes columns, Bytes chanc
   return static_cast<Index>(all.rows.size());
 }
 
-// Calls `copy(i, from, to, length)` for row `which[i]` of one matrix and row i of another.
+// Calls `copy(i, from, to, length)` for each row, which goes from `sources[i]` to `places[i]`.
 template <class Copy>
-void each_copy(Span<const Index> offsets, Index entries, Span<const Index> which,
-               Span<const Index> places, Index room, const Copy& copy) {
-  const Index rows = checked_offsets(offsets, entries), count = checked_offsets(places, room);
-  require(count == (which.given ? which.size : rows), "a vector has the wrong size");
-  check_indices(which, rows);
-  each_range(count, count + room, [=](Index first, Index stop) {
+void each_copy(Index entries, Span<const Index> sources, Span<const Index> places, Index room,
+               const Copy& copy) {
+  require(checked_offsets(places, room) == sources.size, "a vector has the wrong size");
+  each_range(sources.size, sources.size + room, [=](Index first, Index stop) {
     for (Index i = first; i < stop; ++i) {
-      const Index row = which.given ? which[i] : i, length = places[i + 1] - places[i];
-      require(length == offsets[row + 1] - offsets[row], "a row does not fit its place");
-      copy(i, offsets[row], places[i], length);
+      const Index length = places[i + 1] - places[i];
+      require(sources[i] >= 0 && sources[i] <= entries - length,
+              "the offsets do not fit the entries");
+      copy(i, sources[i], places[i], length);
     }
   });
 }
 
 // Copies the columns of some rows, clipped to be below `width`. Returns whether none was clipped.
 template <class Int>
-bool copy_columns(Span<const Index> offsets, Span<const Int> columns, Span<const Index> which,
-                  Span<const Index> places, Span<std::int32_t> out, Index width) {
+bool copy_columns(Span<const Int> columns, Span<const Index> sources, Span<const Index> places,
+                  Span<std::int32_t> out, Index width) {
   require(width > 0 && width <= INT32_MAX, "the number of states is out of range");
   std::atomic<bool> inside{true};
   const auto copy = [=, &inside](Index, Index from, Index to, Index length) {
@@ -240,7 +241,7 @@ bool copy_columns(Span<const Index> offsets, Span<const Int> columns, Span<const
     }
     if (moved) inside = false;
   };
-  each_copy(offsets, columns.size, which, places, out.size, copy);
+  each_copy(columns.size, sources, places, out.size, copy);
   return inside;
 }
 
@@ -268,9 +269,8 @@ double excess(const Entry& entry, Index length) {
 // Copies the chances of some rows, and scales those that miss 1 by more than `rounded`. `misses`
 // gets what each then misses 1 by, or NaN if it was no distribution within `tolerance`.
 template <class Given, class Real>
-void copy_chances(Span<const Index> offsets, Span<const Given> chances, Span<const Index> which,
-                  Span<const Index> places, Span<Real> out, Span<double> misses, double rounded,
-                  double tolerance) {
+void copy_chances(Span<const Given> chances, Span<const Index> sources, Span<const Index> places,
+                  Span<Real> out, Span<double> misses, double rounded, double tolerance) {
   require(misses.size == places.size - 1, "a vector has the wrong size");
   const auto copy = [=](Index i, Index from, Index to, Index length) {
     const Given* given = chances.data + from;
@@ -287,7 +287,7 @@ void copy_chances(Span<const Index> offsets, Span<const Given> chances, Span<con
     }
     misses[i] = std::abs(off);
   };
-  each_copy(offsets, chances.size, which, places, out.size, copy);
+  each_copy(chances.size, sources, places, out.size, copy);
 }
 
 }  // namespace hjax
