@@ -1,26 +1,27 @@
 """What every algorithm is: a rule from one iterate to the next, which may carry a memory."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from hjax.base import checks
 from hjax.base.pytrees import pytree
+from hjax.base.types import Array, Count, Flag, PyTree, Scalar
 from hjax.engines.batching import Batched
 from hjax.models.kernel import Greedy, Kernel
 from hjax.numerics import counts
 
 
 class Iterate(NamedTuple):
-    values: Any
-    policy: Any
-    memory: Any
-    finished: Any  # False if an evaluation ran out of its budget.
-    surcharge: Any = None  # A count of queries that `Algorithm.queries` could not know.
+    values: Array
+    policy: Array
+    memory: PyTree
+    finished: Flag  # False if an evaluation ran out of its budget.
+    surcharge: Count | None = None  # A count of queries that `Algorithm.queries` could not know.
 
-    def charged(self, queries: Any) -> Any:
+    def charged(self, queries: Count) -> Count:
         return queries if self.surcharge is None else counts.add(queries, self.surcharge)
 
 
@@ -28,10 +29,10 @@ class Chance(NamedTuple):
     """What is random in one iteration."""
 
     greedy: Greedy | None = None  # Chooses actions with an error, in place of `Kernel.greedy`.
-    key: Any = None  # For the algorithm's own use, if it `is_random`.
+    key: jax.Array | None = None  # For the algorithm's own use, if it `is_random`.
 
 
-def unseeded_key(iteration: Any) -> jax.Array:
+def unseeded_key(iteration: Scalar) -> jax.Array:
     """For an algorithm that takes a key, where the user gave none."""
     return jax.random.fold_in(jax.random.key(0), iteration)
 
@@ -46,30 +47,30 @@ class Algorithm(abc.ABC):
     is_random = False
 
     @abc.abstractmethod
-    def iterate(self, kernel: Kernel, v: Any, memory: Any, chance: Chance) -> Iterate:
+    def iterate(self, kernel: Kernel, v: Array, memory: PyTree, chance: Chance) -> Iterate:
         """One iteration on one model."""
 
     @abc.abstractmethod
-    def queries(self, kernel: Kernel) -> Any:
+    def queries(self, kernel: Kernel) -> Count:
         """The count of simulator calls that one iteration is charged."""
 
     @abc.abstractmethod
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Flag:
         """False if it was made of traced values that its factory would have refused."""
 
     @abc.abstractmethod
-    def reach(self) -> Any:
+    def reach(self) -> Array | None:
         """About how many steps an iteration looks ahead. None if only JAX can run it."""
 
-    def first_memory(self, kernel: Kernel, v: Any) -> Any:
+    def first_memory(self, kernel: Kernel, v: Array) -> PyTree:
         return None
 
-    def policies(self, memory: Any) -> Any:
+    def policies(self, memory: PyTree) -> Array | None:
         """The periodic policy in `memory`, if that is the algorithm's answer."""
         return None
 
 
-def algorithm_argument(algorithm: Any, name: str = "algorithm") -> Batched:
+def algorithm_argument(algorithm: object, name: str = "algorithm") -> Batched:
     if not isinstance(algorithm, Algorithm):
         hint = ": wrap a function in hjax.custom_algorithm" * callable(algorithm)
         raise ValueError(

@@ -13,6 +13,7 @@ import numpy as np
 from hjax.algorithms.algorithm import Algorithm, Chance, Iterate
 from hjax.base import checks
 from hjax.base.pytrees import pytree, replace, static
+from hjax.base.types import Array, Count, Flag, Function, PyTree, Scalar
 from hjax.engines import snapshots
 from hjax.engines.batching import Batched
 from hjax.models.kernel import Kernel
@@ -21,6 +22,7 @@ from hjax.numerics import counts
 from hjax.operators.meter import Meter
 from hjax.operators.policies import policy_chain
 
+_Price = float | Callable[[MDP], Scalar] | None  # The queries of an iteration.
 _KINDS: Any = jnp.bool_, jnp.integer, jnp.floating  # Each can hold those before it.
 
 
@@ -31,9 +33,9 @@ class _Version(NamedTuple):
 
 @pytree
 class Custom(Algorithm, snapshots.Changeable):
-    update: Callable[..., Any] = static()
-    init: Callable[..., Any] | None = static()
-    price: Any = static()
+    update: Function = static()
+    init: Function | None = static()
+    price: _Price = static()
     version: _Version = static()
 
     is_random = True
@@ -55,15 +57,15 @@ class Custom(Algorithm, snapshots.Changeable):
         return replace(self, version=_Version(digest, checks.is_traced(trace.consts)))
 
     @snapshots.rereading_arrays()
-    def first_memory(self, kernel: Kernel, v: Any) -> Any:
+    def first_memory(self, kernel: Kernel, v: Array) -> PyTree:
         return self._memory(kernel.model, jnp.asarray(v))
 
-    def _memory(self, mdp: MDP, v: jax.Array) -> Any:
+    def _memory(self, mdp: MDP, v: jax.Array) -> PyTree:
         memory = None if self.init is None else self.init(mdp, v)
         return jax.tree.map_with_path(functools.partial(_array, "init", "memory"), memory)
 
     @snapshots.rereading_arrays()
-    def iterate(self, kernel: Kernel, v: Any, memory: Any, chance: Chance) -> Iterate:
+    def iterate(self, kernel: Kernel, v: Array, memory: PyTree, chance: Chance) -> Iterate:
         xp, meter = kernel.xp, Meter(kernel, chance.greedy)
         with meter.running():
             returned = self.update(meter.model, jnp.asarray(v), memory, chance.key)
@@ -80,7 +82,7 @@ class Custom(Algorithm, snapshots.Changeable):
         policy = xp.clip(own, 0, kernel.sizes[1] - 1).astype(kernel.policy_dtype)
         return Iterate(values, policy, memory, xp.bool_(True), self.surcharge(meter))
 
-    def surcharge(self, meter: Meter) -> Any:
+    def surcharge(self, meter: Meter) -> Count | None:
         if self.price is not None:
             return None
         if meter.missed:
@@ -94,13 +96,13 @@ class Custom(Algorithm, snapshots.Changeable):
         return meter.kernel.xp.asarray(queries)
 
     @snapshots.rereading_arrays()
-    def queries(self, kernel: Kernel) -> Any:
+    def queries(self, kernel: Kernel) -> Count:
         if self.price is None:
             return counts.ZERO
         price = _checked_price(self.price(kernel.model) if callable(self.price) else self.price)
         return kernel.xp.asarray(counts.from_number(checks.namespace(price).maximum(price, 1)))
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Flag:
         return True
 
     def reach(self) -> None:
@@ -108,7 +110,7 @@ class Custom(Algorithm, snapshots.Changeable):
 
 
 def custom_algorithm(
-    update: Callable[..., Any], *, init: Callable[..., Any] | None = None, queries: Any = None
+    update: Function, *, init: Function | None = None, queries: _Price = None
 ) -> Algorithm:
     """An algorithm of your own, for `run`, `step`, `solve` and `sweep`.
 
@@ -135,17 +137,16 @@ def custom_algorithm(
     return Custom(*parts)
 
 
-def _checked_price(queries: Any) -> Any:
+def _checked_price(queries: object) -> Scalar:
     price = checks.real_array("queries", queries)
     if price.ndim:
         raise ValueError(f"queries must be one number, got shape {price.shape}")
-    checks.require(
-        "queries", price, (price >= 1) & (price < np.inf), "must be finite and at least 1"
-    )
+    valid = (price >= 1) & (price < np.inf)
+    checks.require("queries", price, valid, "must be finite and at least 1")
     return price
 
 
-def _array(function: str, name: str, path: Any, leaf: Any) -> jax.Array:
+def _array(function: str, name: str, path: jax.tree_util.KeyPath, leaf: Any) -> jax.Array:
     try:
         array = jnp.asarray(leaf)
     except (TypeError, ValueError, OverflowError):
@@ -154,7 +155,7 @@ def _array(function: str, name: str, path: Any, leaf: Any) -> jax.Array:
     return array.astype(array.dtype) if _kind(array) < len(_KINDS) else array  # No weak types.
 
 
-def _kind(array: Any) -> int:
+def _kind(array: Array) -> int:
     return next((i for i, x in enumerate(_KINDS) if jnp.issubdtype(array.dtype, x)), len(_KINDS))
 
 
@@ -166,7 +167,7 @@ def _shown(value: Any) -> str:
     return checks.shown(value) if not jax.tree.leaves(value)[1:] else f"a {type(value).__name__}"
 
 
-def _checked(returned: Any, v: Any, before: Any) -> tuple[Any, Any, Any]:
+def _checked(returned: object, v: Array, before: PyTree) -> tuple[Array, Array, PyTree]:
     if not isinstance(returned, tuple | list) or len(returned) != 3:
         raise ValueError(f"update must return (values, policy, memory), got {_shown(returned)}")
     values, policy, memory = returned
@@ -181,7 +182,7 @@ def _checked(returned: Any, v: Any, before: Any) -> tuple[Any, Any, Any]:
     return values, policy, like_memory(memory, before, "update returned")
 
 
-def like_memory(memory: Any, before: Any, subject: str) -> Any:
+def like_memory(memory: PyTree, before: PyTree, subject: str) -> PyTree:
     """`memory` in the types of `before`, whose structure and shapes it must have."""
     found: Any = jax.tree.structure(memory)
     wanted = jax.tree.structure(before)
@@ -192,7 +193,7 @@ def like_memory(memory: Any, before: Any, subject: str) -> Any:
             + (": give init" if before is None else ": it must keep the form that init gives it")
         )
 
-    def like(path: Any, new: Any, old: Any) -> jax.Array:
+    def like(path: jax.tree_util.KeyPath, new: Array, old: Array) -> jax.Array:
         new = _array("update", "memory", path, new)
         castable = new.dtype == old.dtype or _kind(new) <= _kind(old) < len(_KINDS)
         if new.shape != old.shape or not castable:

@@ -1,11 +1,10 @@
 """The partial evaluations of a policy: the m-return and the λ-return."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from hjax.base.pytrees import pytree
+from hjax.base.types import Array, Flag
 from hjax.models.chain import Chain
 from hjax.numerics import counts
 from hjax.numerics.control import library
@@ -16,13 +15,13 @@ from hjax.operators.series import lambda_step
 class MReturn:
     m: jax.Array
 
-    def __call__(self, chain: Chain, v: jax.Array, stepped: jax.Array) -> tuple[jax.Array, Any]:
+    def __call__(self, chain: Chain, v: jax.Array, stepped: jax.Array) -> tuple[jax.Array, Flag]:
         return chain.sweeps(stepped, self.m - 1), library(v).bool_(True)
 
     def is_valid(self) -> jax.Array:
         return self.m >= 1
 
-    def reach(self) -> Any:
+    def reach(self) -> Array:
         """The steps that it looks ahead, on average."""
         return np.asarray(self.m)
 
@@ -34,14 +33,14 @@ class MReturn:
 class LambdaReturn:
     lam: jax.Array
 
-    def __call__(self, chain: Chain, v: jax.Array, stepped: jax.Array) -> tuple[jax.Array, Any]:
+    def __call__(self, chain: Chain, v: jax.Array, stepped: jax.Array) -> tuple[jax.Array, Flag]:
         solved = lambda_step(chain, v, stepped, library(v).where(self.is_valid(), self.lam, 0))
         return solved.x, solved.finished
 
     def is_valid(self) -> jax.Array:
         return (self.lam >= 0) & (self.lam <= 1)
 
-    def reach(self) -> Any:
+    def reach(self) -> Array:
         return 1 / (1 - np.asarray(self.lam))
 
     def charged_sweeps(self, discount: jax.Array) -> jax.Array:

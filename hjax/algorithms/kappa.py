@@ -1,13 +1,12 @@
 """κλ-PI (Efroni, Dalal, Scherrer and Mannor, ICML 2018): a search of geometric depth."""
 
-from typing import Any
-
 import jax
 
 from hjax.algorithms.algorithm import Algorithm, Chance, Iterate
 from hjax.algorithms.evaluators import LambdaReturn
 from hjax.base import checks
 from hjax.base.pytrees import pytree
+from hjax.base.types import Array, ArrayLike, Carry, Count, Flag
 from hjax.models.kernel import Kernel
 from hjax.models.mdp import broadcast_batch
 from hjax.numerics import control, counts
@@ -22,14 +21,14 @@ class Kappa(Algorithm):
     kappa: jax.Array
     evaluator: LambdaReturn
 
-    def iterate(self, kernel: Kernel, v: Any, memory: None, chance: Chance) -> Iterate:
+    def iterate(self, kernel: Kernel, v: Array, memory: None, chance: Chance) -> Iterate:
         leaves, searched = self.search(kernel, v)
         policy, _ = (chance.greedy or kernel.greedy)(leaves)
         chain = kernel.chain(policy)
         values, finished = self.evaluator(chain, v, chain.bellman(v))
         return Iterate(values, policy, None, searched & finished)
 
-    def search(self, kernel: Kernel, v: Any) -> tuple[Any, Any]:
+    def search(self, kernel: Kernel, v: Array) -> tuple[Array, Flag]:
         """The values for which the κ-greedy policy is greedy, and whether they were found.
 
         The model with discount κγ and rewards r + (1 − κ)γPv has the optimal values
@@ -38,7 +37,7 @@ class Kappa(Algorithm):
         xp = kernel.xp
         kappa = xp.where(self.is_valid(), self.kappa, 0).astype(v.dtype)
 
-        def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def improve(carry: Carry) -> Carry:
             w, policy, stepped, rounds, *_ = carry
             solved = lambda_step(kernel.chain(policy), w, stepped, kappa)
             better, stepped = kernel.greedy((1 - kappa) * v + kappa * solved.x)
@@ -51,19 +50,19 @@ class Kappa(Algorithm):
         w, *_, finished, _ = control.while_loop(lambda carry: carry[-1], improve, start)
         return (1 - kappa) * v + kappa * w, finished
 
-    def queries(self, kernel: Kernel) -> Any:
+    def queries(self, kernel: Kernel) -> Count:
         """With only a simulator, the search would be value iteration."""
         searches = counts.series_terms(kernel.discount * self.kappa)
         return kernel.queries(searches, self.evaluator.charged_sweeps(kernel.discount))
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Flag:
         return (self.kappa >= 0) & (self.kappa <= self.evaluator.lam) & self.evaluator.is_valid()
 
-    def reach(self) -> Any:
+    def reach(self) -> Array:
         return self.evaluator.reach()
 
 
-def kappa_pi(kappa: Any, lam: Any = 1.0) -> Algorithm:
+def kappa_pi(kappa: ArrayLike, lam: ArrayLike = 1.0) -> Algorithm:
     """Takes the κ-greedy policy of v, and then the λ-return of v under it.
 
     That policy is optimal for the model with discount κγ and rewards r + (1 − κ)γPv. Both arguments

@@ -1,7 +1,5 @@
 """The paper's algorithms. Each is a lookahead depth, a backup and an evaluator."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -9,6 +7,7 @@ from hjax.algorithms.algorithm import Algorithm, Chance, Iterate
 from hjax.algorithms.evaluators import LambdaReturn, MReturn
 from hjax.base import checks
 from hjax.base.pytrees import pytree, static
+from hjax.base.types import Array, ArrayLike, Count, Flag
 from hjax.models.chain import Chain
 from hjax.models.kernel import Kernel
 from hjax.models.mdp import broadcast_batch
@@ -25,29 +24,29 @@ class Multistep(Algorithm):
     evaluator: MReturn | LambdaReturn
     backup: str = static()
 
-    def iterate(self, kernel: Kernel, v: Any, memory: None, chance: Chance) -> Iterate:
+    def iterate(self, kernel: Kernel, v: Array, memory: None, chance: Chance) -> Iterate:
         ahead = search(kernel, v, self.h, chance.greedy)
         values, finished = self.evaluate(kernel.chain(ahead.policy), v, ahead)
         return Iterate(values, ahead.policy, None, finished)
 
-    def evaluate(self, chain: Chain, v: jax.Array, ahead: Lookahead) -> tuple[jax.Array, Any]:
+    def evaluate(self, chain: Chain, v: jax.Array, ahead: Lookahead) -> tuple[jax.Array, Flag]:
         if self.backup == "naive":
             return self.evaluator(chain, v, chain.bellman(v))
         # The root is T^π of the children, so the two backups differ only in what they are charged.
         return self.evaluator(chain, ahead.children, ahead.root)
 
-    def queries(self, kernel: Kernel) -> Any:
+    def queries(self, kernel: Kernel) -> Count:
         sweeps = self.evaluator.charged_sweeps(kernel.discount) - (self.backup == "root")
         return kernel.queries(self.h, sweeps)
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Flag:
         return (self.h >= 1) & self.evaluator.is_valid()
 
-    def reach(self) -> Any:
+    def reach(self) -> Array:
         return np.asarray(self.h) - 1 + self.evaluator.reach()
 
 
-def hm_pi(h: Any, m: Any, *, backup: str = "children") -> Algorithm:
+def hm_pi(h: ArrayLike, m: ArrayLike, *, backup: str = "children") -> Algorithm:
     """Looks `h` steps ahead, then applies the greedy policy's Bellman operator `m` times.
 
     Args:
@@ -61,17 +60,17 @@ def hm_pi(h: Any, m: Any, *, backup: str = "children") -> Algorithm:
     return Multistep(h, MReturn(m), backup)
 
 
-def hlambda_pi(h: Any, lam: Any, *, backup: str = "children") -> Algorithm:
+def hlambda_pi(h: ArrayLike, lam: ArrayLike, *, backup: str = "children") -> Algorithm:
     """Like `hm_pi`, but evaluates by the λ-return, for `lam` from 0 to 1."""
     h, lam = broadcast_batch(h=(_depth(h, backup), 0), lam=(checked_lam(lam), 0))
     return Multistep(h, LambdaReturn(lam), backup)
 
 
-def h_pi(h: Any) -> Algorithm:
+def h_pi(h: ArrayLike) -> Algorithm:
     """Looks `h` steps ahead, then evaluates the greedy policy exactly."""
     return hlambda_pi(h, 1.0)
 
 
-def _depth(h: Any, backup: str) -> Any:
+def _depth(h: ArrayLike, backup: str) -> Array:
     checks.one_of("backup", backup, BACKUPS)
     return checks.whole_numbers("h", h, 1)

@@ -1,13 +1,12 @@
 """NS-AMPI (Lesner and Scherrer, ICML 2015), which evaluates its last policies in a loop."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from hjax.algorithms.algorithm import Algorithm, Chance, Iterate
 from hjax.base import checks
 from hjax.base.pytrees import pytree, static
+from hjax.base.types import Array, ArrayLike, Count, Flag
 from hjax.models.chain import periodic_chain
 from hjax.models.kernel import Kernel
 from hjax.numerics import counts
@@ -22,30 +21,30 @@ class Nonstationary(Algorithm):
     m: jax.Array
     period: int = static()
 
-    def first_memory(self, kernel: Kernel, v: Any) -> Any:
+    def first_memory(self, kernel: Kernel, v: Array) -> Array:
         return kernel.xp.tile(kernel.greedy(v)[0].astype(kernel.policy_dtype), (self.period, 1))
 
-    def iterate(self, kernel: Kernel, v: Any, memory: Any, chance: Chance) -> Iterate:
+    def iterate(self, kernel: Kernel, v: Array, memory: Array, chance: Chance) -> Iterate:
         policy, stepped = (chance.greedy or kernel.greedy)(v)
         policies = kernel.xp.concatenate([policy[None].astype(memory.dtype), memory[:-1]])
         values = periodic_chain(kernel.chain, policies).sweeps(stepped, self.m - 1)
         return Iterate(values, policy, policies, kernel.xp.bool_(True))
 
-    def queries(self, kernel: Kernel) -> Any:
+    def queries(self, kernel: Kernel) -> Count:
         periods = counts.product(self.m - 1, self.period * kernel.sizes[0])
         return counts.add(kernel.queries(1, 1), periods)
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Flag:
         return self.m >= 1
 
-    def reach(self) -> Any:
+    def reach(self) -> Array:
         return 1 + self.period * (np.asarray(self.m) - 1.0)
 
-    def policies(self, memory: Any) -> Any:
+    def policies(self, memory: Array) -> Array:
         return memory.astype(np.int32)
 
 
-def ns_ampi(period: int, m: Any) -> Algorithm:
+def ns_ampi(period: int, m: ArrayLike) -> Algorithm:
     """Takes a greedy step, then m − 1 turns through its last `period` policies, newest first.
 
     Its answer is `Solution.policies`, to be played in a loop: see `evaluate_periodic`. With period

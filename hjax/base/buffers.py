@@ -1,18 +1,18 @@
 """NumPy arrays that JAX can take over."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, DType
 
 _ALIGNMENT = 64
 _WORTH_SHARING = 2**14  # Bytes.
 
 
-def aligned(shape: checks.Shape, dtype: Any) -> np.ndarray:
+def aligned(shape: checks.Shape, dtype: DType) -> np.ndarray:
     """A new array that JAX can take over on a CPU without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < _WORTH_SHARING:
@@ -21,7 +21,7 @@ def aligned(shape: checks.Shape, dtype: Any) -> np.ndarray:
     return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def own_copy(array: Any, dtype: Any = None, shape: checks.Shape | None = None) -> Any:
+def own_copy(array: Array, dtype: DType | None = None, shape: checks.Shape | None = None) -> Array:
     """An `aligned` copy, or a model could share memory with its user. Tracers need none."""
     shape, dtype = array.shape if shape is None else shape, dtype or array.dtype
     if checks.is_traced(array):

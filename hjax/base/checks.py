@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hjax.base.types import Array, Library, Mask, PyTree
+
 Shape = tuple[int, ...]
 INT32_MAX = 2**31 - 1
 _LONGEST_QUOTE = 80
@@ -25,26 +27,26 @@ def shown(value: Any) -> str:
     return shortened(re.sub(r"\s*\n\s*", " ", text[: 4 * _LONGEST_QUOTE]))
 
 
-def listed(values: Sequence[Any], most: int = 8) -> str:
+def listed(values: Sequence[object], most: int = 8) -> str:
     """The first few of `values`, quoted."""
     quoted = [shortened(shown(value), _LONGEST_QUOTE // 2) for value in values[:most]]
     return ", ".join(quoted + ["..."] * (len(values) > most)) or "nothing"
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     if isinstance(tree, _CONCRETE):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def trace_state() -> Any:
+def trace_state() -> object:
     """Equal for two calls only if they are within the same transformation, loop or branch."""
     from jax._src import core  # Its public home differs between versions, and is slow to import.
 
     return core.get_opaque_trace_state()
 
 
-def is_staged(tree: Any) -> bool:
+def is_staged(tree: PyTree) -> bool:
     """`is_traced`, or within a jit, where even concrete arguments give a tracer."""
     return is_traced(tree) or (trace_state() != _UNTRACED and is_traced(jax.device_put(0)))
 
@@ -53,12 +55,12 @@ with jax.ensure_compile_time_eval():
     _UNTRACED = trace_state()
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: Array) -> Library:
     """NumPy where it will do: it compiles nothing, and its results stay concrete under jit."""
     return jnp if is_traced(arrays) else np
 
 
-def real_array(name: str, value: Any) -> Any:
+def real_array(name: str, value: Any) -> Array:
     """`value` as a NumPy array of real numbers, or as it is when traced."""
     if not isinstance(value, np.ndarray | jax.Array) and is_traced(value):
         value = jnp.asarray(value)
@@ -74,14 +76,14 @@ def real_array(name: str, value: Any) -> Any:
     return array
 
 
-def float_dtype(*arrays: Any) -> np.dtype:
+def float_dtype(*arrays: Array) -> np.dtype:
     """The widest float type among `arrays` that JAX's x64 setting allows; float32 at least."""
     floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def cast(name: str, array: Any, dtype: np.dtype) -> Any:
+def cast(name: str, array: Array, dtype: np.dtype) -> Array:
     """`array` in `dtype`, refusing numbers that would turn infinite."""
     if is_traced(array) or array.dtype == dtype:
         return array.astype(dtype) if is_traced(array) else array
@@ -92,42 +94,42 @@ def cast(name: str, array: Any, dtype: np.dtype) -> Any:
     return converted
 
 
-def place(name: str, index: Any) -> str:
+def place(name: str, index: Sequence[int | np.integer]) -> str:
     return f"{name}[{', '.join(str(i) for i in index)}]" if len(index) else name
 
 
-def first_false(ok: Any) -> Shape | None:
+def first_false(ok: Mask) -> Shape | None:
     """The index of the first false element; None if there is none, or if `ok` is traced."""
     if ok is np.True_ or is_traced(ok) or np.all(ok):
         return None
     return tuple(int(i) for i in np.unravel_index(np.argmin(ok), np.shape(ok)))
 
 
-def require(name: str, array: Any, ok: Any, rule: str) -> None:
+def require(name: str, array: Array, ok: Mask, rule: str) -> None:
     """Raises for the first element of `array` at which `ok` is false."""
     index = first_false(ok)
     if index is not None:
         raise ValueError(f"{place(name, index)} {rule}, got {array[index]}")
 
 
-def owned(name: str, array: Any, dtype: np.dtype) -> Any:
+def owned(name: str, array: Array, dtype: np.dtype) -> Array:
     """`cast`, to an array that the caller cannot write into afterwards."""
     converted = cast(name, array, dtype)
     return converted if converted is not array or is_traced(array) else array.copy()
 
 
-def reals(name: str, value: Any, accept: Callable[[Any], Any], rule: str) -> Any:
+def reals(name: str, value: object, accept: Callable[[Array], Mask], rule: str) -> Array:
     """`value` as an array of the default float type, with `accept` true of every element."""
     array = real_array(name, value)
     require(name, array, accept(array), rule)
     return owned(name, array, float_dtype())
 
 
-def non_negative(name: str, value: Any) -> Any:
+def non_negative(name: str, value: object) -> Array:
     return reals(name, value, lambda x: (x >= 0) & (x < np.inf), "must be finite and at least 0")
 
 
-def whole_numbers(name: str, value: Any, least: int) -> Any:
+def whole_numbers(name: str, value: object, least: int) -> Array:
     """`value` as int32. A traced element that is not acceptable becomes -1."""
     array = real_array(name, value)
     xp = namespace(array)
@@ -146,7 +148,7 @@ def size(name: str, value: Any, least: int = 1) -> int:
     return int(whole_numbers(name, value, least))
 
 
-def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, got {shown(value)}")
 

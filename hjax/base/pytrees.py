@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -13,14 +14,14 @@ def static(**kwargs: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **kwargs)
 
 
-def assemble(cls: type[T], **fields: Any) -> T:
+def assemble(cls: type[T], **fields: object) -> T:
     """Makes an instance without its constructor, which may check or convert its arguments."""
     instance = object.__new__(cls)
     vars(instance).update(fields)
     return instance
 
 
-def replace(instance: T, **changes: Any) -> T:
+def replace(instance: T, **changes: object) -> T:
     """A copy of `instance` with some fields changed, unchecked."""
     return assemble(type(instance), **{**vars(instance), **changes})
 
@@ -43,7 +44,7 @@ def pytree(cls: type[T]) -> type[T]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
         return children, tuple(getattr(tree, name) for name in fixed)
 
-    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+    def unflatten(structure: tuple[Any, ...], children: Iterable[object]) -> T:
         return assemble(cls, **dict(zip(fixed + leaves, (*structure, *children), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -1,6 +1,6 @@
 """Names for what functions take and give."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -8,3 +8,22 @@ import numpy as np
 
 # What a user may pass as numbers. Nested lists and pandas' objects count too.
 ArrayLike: TypeAlias = jax.Array | np.ndarray | np.generic | float | Sequence[Any]
+ValuesLike: TypeAlias = ArrayLike | Mapping[Any, Any]  # A number for each state, or some by label.
+PolicyLike: TypeAlias = ArrayLike | Mapping[Any, Any]  # Actions or their chances, also by label.
+StartLike: TypeAlias = ValuesLike | str  # States, their labels, or a chance for each state.
+
+# Code that serves both NumPy and JAX takes these. No type that mypy knows covers both libraries.
+Array: TypeAlias = Any
+Mask: TypeAlias = Any  # An array of booleans.
+Scalar: TypeAlias = Any  # One number, which may be traced.
+Flag: TypeAlias = Any  # One boolean, which may be traced.
+Count: TypeAlias = Any  # An exact count in two words, as in `numerics.counts`.
+PyTree: TypeAlias = Any  # Arrays in any containers that JAX knows.
+DType: TypeAlias = np.dtype | type
+Library: TypeAlias = Any  # NumPy or `jax.numpy`.
+Pair: TypeAlias = tuple[Array, Array]
+Carry: TypeAlias = tuple[PyTree, ...]  # What a loop hands from one trip to the next.
+Function: TypeAlias = Callable[..., PyTree]  # One that JAX may trace.
+
+Device: TypeAlias = Any  # A `jax.Device`, which mypy does not take for a type.
+Pandas: TypeAlias = Any  # A Series or a DataFrame. pandas is slow to import.

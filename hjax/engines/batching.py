@@ -2,26 +2,25 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 
 from hjax.base import checks
+from hjax.base.types import Array, Function, PyTree
 from hjax.engines import blocks, devices, loops, memory, rounds, snapshots
 from hjax.engines.members import Batched, Members
 
 __all__ = ["Batched", "batched", "map_members"]
 
 
-def batched(array: Any, core_axes: int = 0) -> Batched:
+def batched(array: Array | None, core_axes: int = 0) -> Batched:
     """An optional array whose last `core_axes` axes belong to one member."""
     return Batched(array, () if array is None else array.shape[: array.ndim - core_axes])
 
 
 def map_members(
-    function: Callable[..., Any], *, block_size: int | None = None, **arguments: Batched
-) -> Any:
+    function: Function, *, block_size: int | None = None, **arguments: Batched
+) -> PyTree:
     """Calls `function(**member)` for each member of the arguments' broadcast batch.
 
     `function` keys the compilation cache, so it must be defined once, at module level. It may
@@ -57,7 +56,7 @@ def map_members(
 
 
 @functools.cache
-def _for_path(function: Callable[..., Any], on_cpu: bool) -> Callable[..., Any]:
+def _for_path(function: Function, on_cpu: bool) -> Function:
     """A copy for each path, since JAX's caches do not know that the two trace differently."""
     copy = functools.wraps(function)(lambda **arguments: function(**arguments))
     copy.__name__ = f"hjax{copy.__name__}"  # As it appears in traces and profiles.

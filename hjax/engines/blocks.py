@@ -5,8 +5,6 @@ last and none waits for a slower one. Several CPU devices each take a block of t
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +12,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from hjax.base.types import Device, Function, PyTree, Scalar
 from hjax.engines import devices, memory
 from hjax.engines.members import Members, size_of
 from hjax.engines.threads import Pool
 
-Function = Callable[..., Any]
 _CPU_BLOCK_BYTES = 2**21
 _CPU_BLOCK_MEMBERS = 1024
 _CPU_FEW_MEMBERS = 16
@@ -26,22 +24,24 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 @functools.cache
-def jitted(function: Function, tuned: bool) -> Any:
+def jitted(function: Function, tuned: bool) -> jax.stages.Wrapped:
     # JAX accepts compiler options on the outermost jit only.
     return jax.jit(function, compiler_options=_CPU_OPTIONS if tuned and devices.on_cpu() else None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def map_all(function: Function, shared: Any, members: Any) -> Any:
+def map_all(function: Function, shared: PyTree, members: PyTree) -> PyTree:
     """`function(**shared, **member)` for all members, as one computation."""
 
-    def apply(member: Any) -> Any:
+    def apply(member: PyTree) -> PyTree:
         return function(**shared, **member)
 
     return lax.map(apply, members) if devices.on_cpu() else jax.vmap(apply)(members)
 
 
-def map_blocks(function: Function, shared: Any, members: Members, block_size: int | None) -> Any:
+def map_blocks(
+    function: Function, shared: PyTree, members: Members, block_size: int | None
+) -> PyTree:
     """`map_all` for concrete arguments, with the results on the host."""
     member_bytes = size_of(shared) + members.bytes_each
     share = -(-members.total // len(devices.local()))
@@ -57,15 +57,15 @@ def _default_size(member_bytes: int, share: int) -> int:
 
 
 @functools.cache
-def _block_function(function: Function, local: tuple[Any, ...]) -> Any:
+def _block_function(function: Function, local: tuple[Device, ...]) -> jax.stages.Wrapped:
     """`function` over the first `counts[d]` members on device d. Other results are arbitrary."""
     one = jax.jit(function)
 
-    def block(shared: Any, members: Any, counts: jax.Array) -> Any:
-        def apply(index: Any) -> Any:
+    def block(shared: PyTree, members: PyTree, counts: jax.Array) -> PyTree:
+        def apply(index: Scalar) -> PyTree:
             return one(**shared, **jax.tree.map(lambda leaf: leaf[index], members))
 
-        def fill(index: jax.Array, results: Any) -> Any:
+        def fill(index: jax.Array, results: PyTree) -> PyTree:
             update = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
             return jax.tree.map(update, results, apply(index))
 
@@ -82,7 +82,7 @@ def _block_function(function: Function, local: tuple[Any, ...]) -> Any:
     return jitted(spread, tuned=True)
 
 
-def _map_with(function: Function, shared: Any, members: Members, size: int) -> Any:
+def _map_with(function: Function, shared: PyTree, members: Members, size: int) -> PyTree:
     local, threads, total = devices.local_for(shared), devices.cores(), members.total
     if devices.is_spread(shared):
         threads = 1  # The collectives of a sharded model must not interleave.
@@ -94,15 +94,12 @@ def _map_with(function: Function, shared: Any, members: Members, size: int) -> A
     each = min(size, -(-total // max(4 * threads, len(local))))
     offsets = each * np.arange(len(local))
 
-    def arguments(start: int) -> tuple[Any, Any, np.ndarray]:
-        which: Any = slice(start, start + size)
+    def arguments(start: int) -> tuple[PyTree, PyTree, np.ndarray]:
+        which: slice | np.ndarray = slice(start, start + size)
         if len(local) > 1 or start + size > total:
             which = np.minimum(start + offsets[:, None] + np.arange(size), total - 1).ravel()
-        return (
-            shared,
-            members.take(which),
-            np.clip(total - start - offsets, 0, each).astype(np.int32),
-        )
+        counts = np.clip(total - start - offsets, 0, each).astype(np.int32)
+        return shared, members.take(which), counts
 
     # Compiling here keeps the threads from each doing so.
     compiled = _block_function(function, local).trace(*arguments(0)).lower().compile()

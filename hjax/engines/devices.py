@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from hjax.base import checks
+from hjax.base.types import Device, PyTree
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -21,7 +22,7 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def local() -> tuple[Any, ...]:
+def local() -> tuple[Device, ...]:
     """This process's devices, or the one that `jax.default_device` has chosen."""
     chosen = default_device()
     if chosen is None or isinstance(chosen, str):
@@ -29,16 +30,16 @@ def local() -> tuple[Any, ...]:
     return (chosen,)
 
 
-def is_spread(tree: Any) -> bool:
+def is_spread(tree: PyTree) -> bool:
     return any(len(x.devices()) > 1 for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
 
 
-def local_for(shared: Any) -> tuple[Any, ...]:
+def local_for(shared: PyTree) -> tuple[Device, ...]:
     """The devices for a batch. A sharded model already uses them, so its members take turns."""
     return local()[:1] if is_spread(shared) else local()
 
 
-def default_device() -> Any:
+def default_device() -> Device | str | None:
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
@@ -84,13 +85,13 @@ def describe() -> str:
     return kind if len(local()) == 1 else f"{len(local())} devices, {kind}"
 
 
-def enable_x64(on: bool) -> Any:
+def enable_x64(on: bool) -> contextlib.AbstractContextManager[None]:
     """A context with JAX's x64 setting on or off. JAX 0.8 moved it out of `experimental`."""
     owner: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return owner.enable_x64(on)
 
 
-def put_late(tree: Any) -> Any:
+def put_late(tree: PyTree) -> PyTree:
     """`jax.device_put` for what was computed earlier, under other settings or outside a jit."""
     if jax.config.jax_enable_x64 and not checks.is_staged(()):  # type: ignore[attr-defined]
         return jax.device_put(tree)
@@ -111,6 +112,6 @@ def with_settings(values: dict[str, Any]) -> Iterator[None]:
         yield
 
 
-def current_settings() -> Callable[[], Any]:
+def current_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
     """A context that gives another thread this thread's settings of JAX."""
     return functools.partial(with_settings, dict(jax.config.values))

@@ -2,49 +2,50 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from hjax.base.types import Flag, Function, PyTree
 from hjax.numerics import control
 
 
 class Loop(NamedTuple):
     """What the function of one member may return in place of its result."""
 
-    start: Any
-    running: Callable[[Any], Any]
-    step: Callable[[Any], Any]
-    finish: Callable[[Any], Any]
+    start: PyTree
+    running: Callable[[PyTree], Flag]
+    step: Callable[[PyTree], PyTree]
+    finish: Callable[[PyTree], PyTree]
     even: bool = False  # Whether `step` costs all members the same, and spares finished ones.
 
-    def step_if_running(self, state: Any) -> Any:
+    def step_if_running(self, state: PyTree) -> PyTree:
         """For members that advance together, of which some may have finished."""
         if self.even:
             return self.step(state)
         return chosen(self.running(state), self.step(state), state)
 
-    def then(self, convert: Callable[[Any], Any]) -> "Loop":
+    def then(self, convert: Callable[[PyTree], PyTree]) -> "Loop":
         return self._replace(finish=lambda state: convert(self.finish(state)))
 
-    def result(self) -> Any:
+    def result(self) -> PyTree:
         # On the host, a state can hold JAX arrays too: the memory of a custom algorithm.
         xp = control.library(self.running(self.start))
         return self.finish(control.while_loop(self.running, self.step, self.start, xp))
 
 
-def chosen(predicate: Any, if_true: Any, if_false: Any) -> Any:
+def chosen(predicate: Flag, if_true: PyTree, if_false: PyTree) -> PyTree:
     """One of two trees of JAX arrays."""
     return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), if_true, if_false)
 
 
 @functools.cache
-def completed(function: Callable[..., Any]) -> Callable[..., Any]:
+def completed(function: Function) -> Function:
     """`function`, with any `Loop` that it returns run to its end."""
 
     @functools.wraps(function)
-    def complete(**arguments: Any) -> Any:
+    def complete(**arguments: PyTree) -> PyTree:
         result = function(**arguments)
         return result.result() if isinstance(result, Loop) else result
 

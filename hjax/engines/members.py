@@ -1,18 +1,19 @@
 """The arguments of a batch, and the share of them that some members need."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from hjax.base.checks import Shape
+from hjax.base.types import PyTree
 
 
 class Batched(NamedTuple):
     """An argument, and the batch shape with which each of its leaves begins."""
 
-    tree: Any
+    tree: PyTree
     shape: Shape = ()
 
 
@@ -30,10 +31,10 @@ class Members(NamedTuple):
     def bytes_each(self) -> int:
         return size_of(self.like(1))
 
-    def like(self, count: int) -> Any:
+    def like(self, count: int) -> PyTree:
         """The shapes and types that `take` gives for `count` members."""
 
-        def like(tree: Any, axes: int) -> Any:
+        def like(tree: PyTree, axes: int) -> PyTree:
             return jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct((count, *x.shape[axes:]), x.dtype), tree
             )
@@ -47,11 +48,11 @@ class Members(NamedTuple):
         }
         return Members(moved, self.shape)
 
-    def take(self, which: Any) -> Any:
+    def take(self, which: slice | np.ndarray) -> dict[str, PyTree]:
         """The members at a slice or an array of indices, without broadcasting the others."""
         return {name: self._rows(argument, which) for name, argument in self.arguments.items()}
 
-    def _rows(self, argument: Batched, which: Any) -> Any:
+    def _rows(self, argument: Batched, which: slice | np.ndarray) -> PyTree:
         count, axes = math.prod(argument.shape), len(argument.shape)
         if argument.shape != self.shape:
             own = np.arange(count).reshape(argument.shape)
@@ -59,6 +60,6 @@ class Members(NamedTuple):
         return jax.tree.map(lambda x: x.reshape(count, *x.shape[axes:])[which], argument.tree)
 
 
-def size_of(tree: Any) -> int:
+def size_of(tree: PyTree) -> int:
     """In bytes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -7,33 +7,29 @@ JAX reports that late: a result that failed to allocate raises only when it is w
 import contextlib
 import logging
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
 
 import jax
 
+from hjax.base.types import PyTree
+
 _SIGNS = ("resource_exhausted", "out of memory")
+_TOO_LARGE = "One member does not fit on the device: use a smaller model, float32, or hjax.shard."
 _log = logging.getLogger("hjax")
 _ceilings: dict[Hashable, int] = {}  # The block size to which running out of memory led.
 
 
 @contextlib.contextmanager
-def exhaustion_as_memory_error(message: str) -> Iterator[None]:
-    """JAX has two types of error for it, and NumPy a third."""
+def one_member() -> Iterator[None]:
+    """Makes a `MemoryError` of running out. JAX has two types of error for it, NumPy a third."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:
         if isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in _SIGNS):
-            raise MemoryError(message) from None
+            raise MemoryError(_TOO_LARGE) from None
         raise
 
 
-def one_member() -> Any:
-    return exhaustion_as_memory_error(
-        "One member does not fit on the device: use a smaller model, float32, or hjax.shard."
-    )
-
-
-def halving(attempt: Callable[[int], Any], size: int, key: Hashable) -> Any:
+def halving(attempt: Callable[[int], PyTree], size: int, key: Hashable) -> PyTree:
     """`attempt(size)`, with ever smaller sizes until it fits. Work of one `key` is alike."""
     size = min(size, _ceilings.get(key, size))
     while True:
@@ -47,7 +43,7 @@ def halving(attempt: Callable[[int], Any], size: int, key: Hashable) -> Any:
         _log.warning(f"The device ran out of memory. Going on with a block size of {size:,}.")
 
 
-def on_device(results: Any) -> Any:
+def on_device(results: PyTree) -> PyTree:
     """`results` on the device, or, if there is no room for them, as they are."""
     with contextlib.suppress(MemoryError), one_member():
         return jax.block_until_ready(jax.device_put(results))

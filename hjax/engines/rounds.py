@@ -10,7 +10,7 @@ import contextlib
 import contextvars
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -18,11 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hjax.base.types import Array, Carry, Device, Flag, Function, Mask, PyTree, Scalar
 from hjax.engines import devices, loops, memory
 from hjax.engines.members import Members, size_of
 from hjax.engines.threads import Pool
 
-Function = Callable[..., Any]
+_Loads = dict[Hashable, int]  # The size of a load, for each kind of work.
+_Places = tuple[Array | None, Scalar]  # The `pool` of `advance`.
+
 _AXIS = "members"
 _SMALL_BYTES = 2**18  # A pool below this costs its launches, however many members it has.
 # Patience is the share of its steps by which a round goes on when it is due to end. While others
@@ -34,11 +37,11 @@ _SHRINK_SHARE, _SHRINK_PATIENCE = 4, 0.125
 _LONGEST_ROUND = 2**11  # In steps. Ctrl-C is noticed between rounds.
 _POOLS_IN_A_LOAD = 256
 _USABLE_MEMORY = 0.75  # The allocator needs some slack.
-_kept: contextvars.ContextVar[dict[Any, int] | None] = contextvars.ContextVar("kept", default=None)
+_kept: contextvars.ContextVar[_Loads | None] = contextvars.ContextVar("kept", default=None)
 
 
 @contextlib.contextmanager
-def keeping_shapes(loads: dict[Any, int]) -> Iterator[None]:
+def keeping_shapes(loads: _Loads) -> Iterator[None]:
     """Pads a batch to the size of an earlier one, noted in `loads`, rather than compile again."""
     token = _kept.set(loads)
     try:
@@ -47,19 +50,20 @@ def keeping_shapes(loads: dict[Any, int]) -> Iterator[None]:
         _kept.reset(token)
 
 
-def start(function: Function, shared: Any, members: Any) -> Any:
+def start(function: Function, shared: PyTree, members: PyTree) -> tuple[PyTree, Mask | None]:
     """The members' first states and whether each is running, or else their results and None."""
 
-    def begin(member: Any) -> Any:
+    def begin(member: PyTree) -> tuple[PyTree, Flag | None]:
         made = function(**shared, **member)
-        return (
-            (made.start, made.running(made.start)) if isinstance(made, loops.Loop) else (made, None)
-        )
+        is_loop = isinstance(made, loops.Loop)
+        return (made.start, made.running(made.start)) if is_loop else (made, None)
 
     return jax.vmap(begin)(members)
 
 
-def advance(function: Function, shared: Any, members: Any, states: Any, pool: Any, few: Any) -> Any:
+def advance(
+    function: Function, shared: PyTree, members: PyTree, states: PyTree, pool: _Places, few: Scalar
+) -> Carry:
     """One round. Returns all states, whether each place in the pool is running, and the steps made.
 
     `pool` is (the member in each place, how many members wait for a place); the members are None
@@ -68,19 +72,19 @@ def advance(function: Function, shared: Any, members: Any, states: Any, pool: An
     chosen, used = pool
     refills = chosen is not None and used > len(chosen)
 
-    def go_on(member: Any, state: Any, counts: jax.Array) -> Any:
+    def go_on(member: PyTree, state: PyTree, counts: jax.Array) -> Carry:
         loop = function(**shared, **member)
         patience = jnp.where(refills, 0 if loop.even else _REFILL_PATIENCE, _SHRINK_PATIENCE)
 
-        def census(state: Any) -> jax.Array:
+        def census(state: PyTree) -> jax.Array:
             return lax.psum((loop.running(state) & counts).astype(jnp.int32), _AXIS)
 
-        def unfinished(carry: Any) -> jax.Array:
+        def unfinished(carry: Carry) -> jax.Array:
             _, left, steps, overdue = carry
             worthwhile = (left > few) | (overdue + 1 <= patience * steps)
             return worthwhile & (left > 0) & (steps < _LONGEST_ROUND)
 
-        def step(carry: Any) -> Any:
+        def step(carry: Carry) -> Carry:
             state, left, steps, overdue = carry
             state = loop.step_if_running(state)
             return state, census(state), steps + 1, overdue + (left <= few)
@@ -104,7 +108,7 @@ def advance(function: Function, shared: Any, members: Any, states: Any, pool: An
     return jax.tree.map(put, states, later), running, steps
 
 
-def finish(function: Function, shared: Any, members: Any, states: Any) -> Any:
+def finish(function: Function, shared: PyTree, members: PyTree, states: PyTree) -> PyTree:
     return jax.vmap(lambda own, state: function(**shared, **own).finish(state))(members, states)
 
 
@@ -115,7 +119,7 @@ _JITTED = {
 }
 
 
-def compiled(stage: Function, function: Function, *arguments: Any) -> Any:
+def compiled(stage: Function, function: Function, *arguments: PyTree) -> jax.stages.Compiled:
     """JAX caches each of the three steps."""
     return _JITTED[stage].trace(function, *arguments).lower().compile()
 
@@ -124,7 +128,7 @@ class _Worker:
     """One device's programs for loads of one size."""
 
     def __init__(
-        self, function: Function, shared: Any, members: Members, load: int, pool: int | None
+        self, function: Function, shared: PyTree, members: Members, load: int, pool: int | None
     ) -> None:
         self.function, self.shared, self.load = function, shared, load
         self.like, self.bytes_each = members.like(load), members.bytes_each + size_of(shared)
@@ -140,7 +144,7 @@ class _Worker:
             self.programs += [self.rounds(self.pool), self.finish]
             self.results = self.finish.out_info
 
-    def _round(self, size: int) -> Any:
+    def _round(self, size: int) -> jax.stages.Compiled:
         arguments = self._plan(np.arange(size), size)
         return compiled(advance, self.function, self.shared, self.like, self.states, *arguments)
 
@@ -156,9 +160,9 @@ class _Worker:
     def _may_shrink(self, size: int) -> bool:
         return not self.fixed and size * self.bytes_each > _SMALL_BYTES
 
-    def _plan(self, waiting: np.ndarray, size: int) -> tuple[Any, Any]:
+    def _plan(self, waiting: np.ndarray, size: int) -> tuple[_Places, Scalar]:
         """The `pool` and the `few` of a round. Spare places repeat members that are running."""
-        pool: Any = np.resize(waiting[:size], size).astype(np.int32), np.int32(len(waiting))
+        pool: _Places = np.resize(waiting[:size], size).astype(np.int32), np.int32(len(waiting))
         if size == self.load:
             pool = None, np.int32(waiting[-1] + 1)
         few = size // _SHRINK_SHARE if self._may_shrink(size) else 0
@@ -166,7 +170,7 @@ class _Worker:
             few = size - -(-size // _REFILL_SHARE)
         return pool, np.int32(few)
 
-    def run(self, members: Any, count: int, cancelled: threading.Event) -> Any:
+    def run(self, members: PyTree, count: int, cancelled: threading.Event) -> PyTree:
         """The results of a load, of which the first `count` members are real."""
         members = jax.block_until_ready(jax.device_put(members))
         states, running = jax.block_until_ready(self.start(self.shared, members))
@@ -183,7 +187,9 @@ class _Worker:
         return jax.block_until_ready(self.finish(self.shared, members, states))
 
 
-def map_rounds(function: Function, shared: Any, members: Members, block_size: int | None) -> Any:
+def map_rounds(
+    function: Function, shared: PyTree, members: Members, block_size: int | None
+) -> PyTree:
     """`function(**shared, **member)` for all members. Results of one load stay on the device."""
     local = devices.local_for(shared)[: members.total]
     share = -(-members.total // len(local))
@@ -194,12 +200,12 @@ def map_rounds(function: Function, shared: Any, members: Members, block_size: in
     key = function, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
     kept, room = _kept.get(), int(_USABLE_MEMORY * devices.free_memory())
 
-    def worker(device: Any, load: int) -> _Worker:
+    def worker(device: Device, load: int) -> _Worker:
         with _on(device):
             own = shared if devices.is_spread(shared) else jax.device_put(_freed(shared, device))
             return _Worker(function, jax.block_until_ready(own), members, load, block_size)
 
-    def attempt(load: int) -> Any:
+    def attempt(load: int) -> PyTree:
         while (needed := (first := worker(local[0], load)).needed_bytes()) > room and load > 1:
             load = _evenly(share, int(0.95 * load * room / needed))
         if kept is not None:
@@ -224,24 +230,24 @@ def _evenly(total: int, most: int) -> int:
     return -(-total // -(-total // max(1, most)))
 
 
-def _on(device: Any) -> Any:
+def _on(device: Device) -> contextlib.AbstractContextManager[object]:
     return contextlib.nullcontext() if device == devices.local()[0] else jax.default_device(device)
 
 
-def _freed(tree: Any, device: Any) -> Any:
+def _freed(tree: PyTree, device: Device) -> PyTree:
     """With the arrays that are on other devices moved to the host."""
     return jax.tree.map(
         lambda x: x if isinstance(x, jax.Array) and x.devices() == {device} else np.asarray(x), tree
     )
 
 
-def _in_loads(workers: dict[Any, _Worker], members: Members) -> Any:
+def _in_loads(workers: dict[Device, _Worker], members: Members) -> PyTree:
     """Deals the members out in turn, so that all devices get work of the same kinds."""
     like = next(iter(workers.values())).results
     results = jax.tree.map(lambda x: np.empty((members.total, *x.shape[1:]), x.dtype), like)
     in_thread, cancelled = devices.current_settings(), threading.Event()
 
-    def work(turn: int, device: Any) -> None:
+    def work(turn: int, device: Device) -> None:
         worker, own = workers[device], np.arange(turn, members.total, len(workers))
         with in_thread(), _on(device):
             for which in np.split(own, range(worker.load, len(own), worker.load)):

@@ -11,7 +11,7 @@ import hashlib
 import re
 import sys
 import threading
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
 import jax
@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Function, PyTree
 from hjax.engines.members import Batched
 
-Function = Callable[..., Any]
 _ADDRESS = re.compile(r"0x[0-9a-f]+| at \S+:\d+")
 _cache_context = jax.make_user_context()
 _replacing = threading.RLock()
@@ -46,7 +46,7 @@ class Snapshot:
     def closes_over_tracers(self) -> bool:
         return checks.is_traced(self._trace.consts)
 
-    def __call__(self, *arguments: object) -> Any:
+    def __call__(self, *arguments: object) -> PyTree:
         trace = self._trace
         leaves = jax.core.eval_jaxpr(trace.jaxpr, trace.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.results), leaves)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from hjax.engines import devices
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 _MOST_THREADS = 8  # More would only wait for memory.
 
 
@@ -39,7 +40,7 @@ if hasattr(os, "register_at_fork"):  # A child has none of the threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def each(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def each(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """`[function(x) for x in items]`, on several cores."""
     if len(items) < 2:
         return [function(item) for item in items]

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array
 
 T = TypeVar("T")
 
@@ -18,7 +19,7 @@ def is_pandas(value: object, kind: str) -> bool:
     return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
 
 
-def has_labels(value: Any) -> bool:
+def has_labels(value: object) -> bool:
     """Whether it is a dict, a Series or a DataFrame, or a batch of them in a list."""
     if isinstance(value, list | tuple):
         return bool(value) and has_labels(value[0])
@@ -71,7 +72,7 @@ class Names:
                 f"{self.argument} has no {what} for the {self.kind}(s) {checks.listed(missing)}"
             )
 
-    def arranged(self, given: Any, optional: Iterable[int] = ()) -> Any:
+    def arranged(self, given: Any, optional: Iterable[int] = ()) -> Array:
         """An array whose last axis is in the model's order, from something that `has_labels`.
 
         A DataFrame is read by its columns. The `optional` places are 0 if they are left out.

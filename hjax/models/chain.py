@@ -3,18 +3,19 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jax import lax
 
+from hjax.base.types import Array, Mask, Scalar
 from hjax.models.rows import Rows
 from hjax.numerics import control, linear
-from hjax.numerics.vectors import Array, take
+from hjax.numerics.vectors import take
 
 # (apply, rate, anchor) -> a better way than BiCGSTAB to solve y = b + apply(y), where
 # apply(y) = rate·P^π y − anchor·y[0].
-ShortcutMaker = Callable[[linear.Map, Array, Array], linear.Shortcut]
+ShortcutMaker = Callable[[linear.Map, Scalar, Scalar], linear.Shortcut]
 
 
 class Chain:
@@ -22,10 +23,10 @@ class Chain:
 
     def __init__(
         self,
-        discount: Array,
+        discount: Scalar,
         rows: Rows,
         rewards: Array,
-        expect: Callable[[Array], Array],
+        expect: linear.Map,
         shortcut: ShortcutMaker | None = None,
     ) -> None:
         self.discount = discount
@@ -41,7 +42,7 @@ class Chain:
         changed.rewards = rewards
         return changed
 
-    def leaking(self, leak: Any, anchored: bool = False) -> Self:
+    def leaking(self, leak: Scalar, anchored: bool = False) -> Self:
         """For a discount that may be 1: linear solves lose at least `leak` a step, and stay finite.
 
         They then find a correction that falls a little short, and must be repeated.
@@ -51,18 +52,18 @@ class Chain:
         changed.can_end = self.can_end | (not anchored)
         return changed
 
-    def reaching(self, marked: Array) -> Array:
+    def reaching(self, marked: Mask) -> Mask:
         """The states from which one that is `marked` can be reached."""
         return control.closure(lambda x: self.expect(x.astype(self.rewards.dtype)) > 0, marked)
 
     def bellman(self, v: Array) -> Array:
         return self.rewards + self.discount * self.expect(v)
 
-    def sweeps(self, v: Array, count: Array) -> Array:
+    def sweeps(self, v: Array, count: Scalar) -> Array:
         """(T^π)^count v."""
         return control.repeat(count, self.bellman, v)
 
-    def solve(self, b: Array, rate: Array, atol: Any, budget: Any) -> linear.Solved:
+    def solve(self, b: Array, rate: Scalar, atol: Scalar, budget: Scalar) -> linear.Solved:
         """(I − rate·P^π)⁻¹ b, up to a residual of `atol` or `budget` products."""
         # Where rows sum to 1, constants decay slowest of all. Working relative to the first state
         # removes that mode, and it is added back in closed form.
@@ -84,7 +85,7 @@ class DeterministicChain(Chain):
 
     def __init__(
         self,
-        discount: Array,
+        discount: Scalar,
         rows: Rows,
         rewards: Array,
         successors: Array,
@@ -95,7 +96,7 @@ class DeterministicChain(Chain):
         self.successors = successors
         self.weights = weights
 
-    def solve(self, b: Array, rate: Array, atol: Any, budget: Any) -> linear.Solved:
+    def solve(self, b: Array, rate: Scalar, atol: Scalar, budget: Scalar) -> linear.Solved:
         return linear.solve_by_doubling(self.successors, b, rate, budget, self.weights)
 
 
@@ -118,6 +119,5 @@ def periodic_chain(chain_of: Callable[[Array], Chain], policies: Array) -> Chain
         return Chain(discount, first.rows, rewards, expect)
     states = xp.arange(len(rewards), dtype=first.successors.dtype)
     successors = backwards(lambda chain, x: take(x, chain.successors), states)  # type: ignore[attr-defined]
-    return DeterministicChain(
-        discount, first.rows, rewards, successors, expect(xp.ones_like(rewards))
-    )
+    weights = expect(xp.ones_like(rewards))
+    return DeterministicChain(discount, first.rows, rewards, successors, weights)

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hjax.base.types import Array, Count, Flag, Library, Scalar
 from hjax.models.chain import Chain, ShortcutMaker
 from hjax.models.rows import Rows
-from hjax.numerics import control, counts
-from hjax.numerics.vectors import Array, take
+from hjax.numerics import control, counts, linear
+from hjax.numerics.vectors import take
 
 Choice = tuple[Array, Array]  # A policy π, and T^π v.
 Greedy = Callable[[Array], Choice]
@@ -26,12 +27,12 @@ _FEW_ACTIONS = 16
 class Kernel(abc.ABC):
     """One model, without batch axes. Values are `[S]`; a policy is `[S]` of any integer type."""
 
-    xp: Any = jnp  # The library of its arrays.
-    policy_dtype: Any = np.int32
+    xp: Library = jnp  # The library of its arrays.
+    policy_dtype: jax.typing.DTypeLike = np.int32
     depth = 1  # The least lookahead worth making. More than 1 where `sweeps` is very cheap.
     model: Any = None  # The model that it belongs to, if it came from `MDP.own_kernel`.
 
-    def __init__(self, sizes: tuple[int, ...], discount: Any, rows: Rows) -> None:
+    def __init__(self, sizes: tuple[int, ...], discount: Scalar, rows: Rows) -> None:
         self.sizes = sizes  # (S, A)
         self.discount = discount
         self.rows = rows
@@ -50,36 +51,33 @@ class Kernel(abc.ABC):
         """The chain of a stochastic policy `[S, A]`."""
 
     @abc.abstractmethod
-    def pairs(self) -> Any:
+    def pairs(self) -> Scalar:
         """The number of allowed state-action pairs."""
 
-    def queries(self, searches: Any, sweeps: Any) -> Any:
+    def queries(self, searches: Scalar, sweeps: Scalar) -> Count:
         """The count of simulator calls in so many sweeps over all pairs, and under one policy."""
         searched = counts.product(searches, self.pairs())
         return counts.add(searched, counts.product(sweeps, self.sizes[0]))
 
     def chain_of(
-        self,
-        rewards: Array,
-        expect: Callable[[Array], Array],
-        shortcut: ShortcutMaker | None = None,
+        self, rewards: Array, expect: linear.Map, shortcut: ShortcutMaker | None = None
     ) -> Chain:
         return Chain(self.discount, self.rows, rewards, expect, shortcut)
 
-    def rewards_are_valid(self) -> Any:
+    def rewards_are_valid(self) -> Flag:
         """Needed only of kinds whose `Rows.defect` does not cover their rewards."""
         return True
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         """False if the model was made of traced values that a constructor would have refused."""
         discounts = (self.discount >= 0) & (self.discount <= 1)
         return discounts & self.xp.isfinite(self.rows.defect) & self.rewards_are_valid()
 
-    def contracts(self) -> Array:
+    def contracts(self) -> Flag:
         """`is_valid`, for what needs a discount below 1."""
         return self.is_valid() & (self.discount < 1)
 
-    def move(self, state: Array, action: Array, draw: Array) -> tuple[Array, Array]:
+    def move(self, state: Scalar, action: Scalar, draw: Scalar) -> tuple[Scalar, Scalar]:
         """The successor that a uniform `draw` picks, S if the episode ends; and the pair's reward.
 
         This default finds the row by transposing a whole sweep. Most kinds can look it up.
@@ -89,7 +87,7 @@ class Kernel(abc.ABC):
         (row,) = jax.vjp(chain.expect, zeros)[1](zeros.at[state].set(1))
         return self.drawn(jnp.arange(len(row), dtype=jnp.int32), row, draw), chain.rewards[state]
 
-    def drawn(self, successors: Array, probabilities: Array, draw: Array) -> Array:
+    def drawn(self, successors: Array, probabilities: Array, draw: Scalar) -> Scalar:
         """The successor of `move`, from one row."""
         total = probabilities.sum()
         ends = self.rows.ends(total)
@@ -99,7 +97,7 @@ class Kernel(abc.ABC):
     def bellman(self, v: Array) -> Array:
         return self.greedy(v)[1]
 
-    def sweeps(self, v: Array, count: Array) -> Array:
+    def sweeps(self, v: Array, count: Scalar) -> Array:
         """T^count v."""
         return control.repeat(count, self.bellman, v)
 
@@ -128,7 +126,7 @@ class Kernel(abc.ABC):
 class TableKernel(Kernel):
     """A kernel with rewards `[S, A]`."""
 
-    def __init__(self, rewards: Array, discount: Array, rows: Rows) -> None:
+    def __init__(self, rewards: Array, discount: Scalar, rows: Rows) -> None:
         super().__init__(rewards.shape, discount, rows)
         self.rewards = rewards
 
@@ -149,10 +147,10 @@ class TableKernel(Kernel):
         rewards = mixed_rewards(self.rewards, weights)
         return self.chain_of(rewards, lambda v: (weights * self.expect(v)).sum(1))
 
-    def pairs(self) -> Any:
+    def pairs(self) -> Scalar:
         return (self.rewards > -jnp.inf).sum(dtype=jnp.uint32)
 
-    def rewards_are_valid(self) -> Array:
+    def rewards_are_valid(self) -> Flag:
         return (self.rewards < jnp.inf).all() & (self.rewards > -jnp.inf).any(1).all()
 
 
@@ -170,7 +168,7 @@ def chosen(table: Array, policy: Array) -> Array:
     return take(table.reshape(states * actions, *table.shape[2:]), pairs)
 
 
-def first_best(options: list[Array], dtype: Any) -> Choice:
+def first_best(options: list[Array], dtype: jax.typing.DTypeLike) -> Choice:
     """The index of the first largest of some vectors, elementwise, and its value."""
     policy, best = jnp.zeros(len(options[0]), dtype), options[0]
     for action, q in enumerate(options[1:], start=1):
@@ -186,7 +184,7 @@ def best_actions(q: Array) -> Choice:
     return policy, chosen(q, policy)
 
 
-def drawn_index(weights: Array, draw: Array) -> Array:
+def drawn_index(weights: Array, draw: Scalar) -> Scalar:
     """The index that a uniform `draw` picks, with chances in proportion to `weights`."""
     reached, index = weights.cumsum(), jnp.arange(len(weights), dtype=jnp.int32)
     last = jnp.where(weights > 0, index, 0).max()

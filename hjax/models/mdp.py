@@ -10,6 +10,7 @@ from hjax.base import checks
 from hjax.base.buffers import own_copy
 from hjax.base.checks import Shape
 from hjax.base.pytrees import pytree, replace, static
+from hjax.base.types import Array, ArrayLike, ValuesLike
 from hjax.engines import devices
 from hjax.engines.batching import Batched
 from hjax.models.by_label import Names, has_labels
@@ -68,7 +69,7 @@ class MDP(abc.ABC):
         sizes = f"{self.num_states:,} states, {self.num_actions:,} actions"
         return f"<{type(self).__name__}: {sizes}, {self.dtype}, {last}>"
 
-    def with_discount(self, discount: Any) -> Self:
+    def with_discount(self, discount: ArrayLike) -> Self:
         """The same model with another discount. An array broadcasts with the batch."""
         discount = checked_discount(discount, self.dtype)
         shape = checks.common_batch(discount=discount.shape, mdp=self.batch_shape)
@@ -127,7 +128,7 @@ class MDP(abc.ABC):
         return max(leaf.size for leaf in jax.tree.leaves(self)) / max(1, self.discount.size)
 
 
-def model_argument(mdp: Any) -> Batched:
+def model_argument(mdp: object) -> Batched:
     if not isinstance(mdp, MDP):
         raise ValueError(
             f"mdp must be an hjax model, such as hjax.from_arrays makes, got {type(mdp).__name__}"
@@ -139,14 +140,14 @@ def model_argument(mdp: Any) -> Batched:
     return Batched(unlabelled, mdp.batch_shape)
 
 
-def discounted_argument(mdp: Any, function: str) -> Batched:
+def discounted_argument(mdp: MDP, function: str) -> Batched:
     """`model_argument` for a `function` that needs a discount below 1."""
     model = model_argument(mdp)
     require_discounted(mdp.discount, function)
     return model
 
 
-def values_argument(name: str, values: Any, mdp: MDP) -> Batched:
+def values_argument(name: str, values: ValuesLike, mdp: MDP) -> Batched:
     """Finite values `[..., S]`, in the model's dtype. By label, a terminal state needs none."""
     if has_labels(values):
         values = Names(mdp.state_labels, "state", name).arranged(values, mdp.labels.terminal)
@@ -161,37 +162,36 @@ def values_argument(name: str, values: Any, mdp: MDP) -> Batched:
     return Batched(convert(name, array, mdp.dtype), array.shape[:-1])
 
 
-def checked_discount(discount: Any, dtype: np.dtype) -> Any:
+def checked_discount(discount: ArrayLike, dtype: np.dtype) -> Array:
     array = checks.real_array("discount", discount)
     checks.require("discount", array, (array >= 0) & (array <= 1), "must be from 0 to 1")
     rounded = array.astype(dtype)
     faithful = (rounded < 1) | (array == 1)
-    checks.require(
-        "discount", array, faithful, f"rounds to 1 in float{8 * dtype.itemsize} (use float64)"
-    )
+    rule = f"rounds to 1 in float{8 * dtype.itemsize} (use float64)"
+    checks.require("discount", array, faithful, rule)
     return rounded
 
 
-def require_discounted(discount: Any, function: str) -> None:
+def require_discounted(discount: Array, function: str) -> None:
     if not checks.is_traced(discount):
         discount = np.asarray(discount)
         checks.require("discount", discount, discount < 1, f"must be below 1 for {function}")
 
 
-def discount_fields(discount: Any, undiscounted: bool = False) -> dict[str, Any]:
+def discount_fields(discount: Array, undiscounted: bool = False) -> dict[str, Any]:
     """`discount` on the device, and whether it may be 1. If it is traced, that stays as given."""
     if not checks.is_traced(discount):
         undiscounted = bool((np.asarray(discount) == 1).any())
     return {"discount": jax.device_put(discount), "undiscounted": undiscounted}
 
 
-def placed(mdp: M, discount: Any = None) -> M:
+def placed(mdp: M, discount: Array | None = None) -> M:
     """A new model on the device, marked if its `discount`, as it was given, may be 1."""
     fields = discount_fields(mdp.discount if discount is None else discount, mdp.undiscounted)
     return jax.device_put(replace(mdp, undiscounted=fields["undiscounted"]))
 
 
-def checked_rewards(name: str, rewards: Any, dtype: np.dtype) -> Any:
+def checked_rewards(name: str, rewards: Array, dtype: np.dtype) -> Array:
     """Rewards `[..., S, A]` with at least one allowed action in every state."""
     if 0 in rewards.shape[-2:]:
         raise ValueError(f"{name} must have at least one state and one action, got {rewards.shape}")
@@ -207,13 +207,9 @@ def checked_rewards(name: str, rewards: Any, dtype: np.dtype) -> Any:
     return checks.cast(name, rewards, dtype)
 
 
-def broadcast_batch(**arrays: tuple[Any, int]) -> list[Any]:
+def broadcast_batch(**arrays: tuple[Array, int]) -> list[Array]:
     """Gives arrays, each paired with its number of core axes, one batch shape."""
     own = {name: x.shape[: x.ndim - core] for name, (x, core) in arrays.items()}
     shape = checks.common_batch(**own)
-    return [
-        x
-        if own[name] == shape
-        else checks.namespace(x).broadcast_to(x, shape + x.shape[len(own[name]) :])
-        for name, (x, _) in arrays.items()
-    ]
+    whole = ((x, shape + x.shape[x.ndim - core :]) for x, core in arrays.values())
+    return [x if x.shape == to else checks.namespace(x).broadcast_to(x, to) for x, to in whole]

@@ -1,13 +1,14 @@
 """Checks and normalises rows of probabilities, and keeps account of the rounding in them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, DType, Mask, Pair, Scalar
 from hjax.numerics.control import constant, library
 
 # Accepts float32 and six printed decimals; refuses 0.9999.
@@ -15,7 +16,7 @@ TOLERANCE = 5e-5
 # Rows this many epsilons from 1 are kept as given, so the error bound holds for them as given.
 ROUNDED_EPSILONS = 4
 _PENALTY = 16
-Reduce = Callable[[Any], Any]
+Reduce = Callable[[Array], Array]
 
 
 class RewardError(NamedTuple):
@@ -25,12 +26,14 @@ class RewardError(NamedTuple):
     when the values are so large that the action might be chosen.
     """
 
-    largest: Any = 0.0
-    usual: Any = 0.0  # Among the rewards that are no penalties.
-    relative: Any = 0.0  # Among the penalties, as a share of each.
+    largest: Array = 0.0
+    usual: Array = 0.0  # Among the rewards that are no penalties.
+    relative: Array = 0.0  # Among the penalties, as a share of each.
 
     @staticmethod
-    def of(errors: Any, rewards: Any, best: Any, axis: Any = None) -> "RewardError":
+    def of(
+        errors: Array, rewards: Array, best: Array, axis: tuple[int, ...] | None = None
+    ) -> "RewardError":
         """From the `errors` of pairs, their `rewards`, and the `best` reward of their states."""
         xp = checks.namespace(errors, rewards)
         with np.errstate(all="ignore"):
@@ -41,7 +44,7 @@ class RewardError(NamedTuple):
         return RewardError(*(x.max(axis) for x in parts))
 
     @staticmethod
-    def of_table(errors: Any, rewards: Any) -> "RewardError":
+    def of_table(errors: Array, rewards: Array) -> "RewardError":
         """`of` for tables `[..., S, A]`."""
         return RewardError.of(errors, rewards, rewards.max(-1, keepdims=True), (-2, -1))
 
@@ -56,7 +59,7 @@ class RewardError(NamedTuple):
         np.fmax.at(best, states, rewards)
         return RewardError.of(errors, rewards, best[states])
 
-    def at(self, size: Any) -> Any:
+    def at(self, size: Scalar) -> Scalar:
         """The most that it changes T v, for a v of this `size`.
 
         A penalty can be best only if it is below 2 `size` / (1 − 1/16).
@@ -68,16 +71,16 @@ class RewardError(NamedTuple):
 class Rows(NamedTuple):
     """What the certificate must know about a model's numbers. Each field is `[...]`."""
 
-    terms: Any  # The most roundings through which a term of P·v passes.
-    defect: Any = 0.0  # The most by which a row misses 1 through rounding; NaN if one is invalid.
-    ending: Any = 0.0  # The largest probability that a step ends the episode.
+    terms: Array  # The most roundings through which a term of P·v passes.
+    defect: Array = 0.0  # The most by which a row misses 1 through rounding; NaN if one is invalid.
+    ending: Array = 0.0  # The largest probability that a step ends the episode.
     reward_error: RewardError = RewardError()
 
-    def ends(self, totals: Any) -> Any:
+    def ends(self, totals: Array) -> Mask:
         """Whether rows with these computed sums can end the episode, beyond all rounding."""
         return totals < 1 - self.defect - (self.terms + 2) * np.finfo(totals.dtype).eps
 
-    def like(self, discount: Any) -> "Rows":
+    def like(self, discount: Array) -> "Rows":
         """With the shape and dtype of `discount`."""
         xp = checks.namespace(self)
         if xp is np and not discount.shape:
@@ -87,7 +90,7 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda x: xp.full(discount.shape, x, discount.dtype), self)
 
 
-def check_rows(name: str, rows: Any, used: Any = np.True_) -> None:
+def check_rows(name: str, rows: Array, used: Mask = np.True_) -> None:
     """Raises unless each `used` row along the last axis is a distribution."""
     if checks.is_traced((rows, used)):
         return
@@ -108,12 +111,12 @@ def not_a_distribution(place: str, total: float) -> ValueError:
     return ValueError(f"{place} is not a distribution: it sums to {total:.8g}, not 1")
 
 
-def _last_axis(x: Any) -> Any:
+def _last_axis(x: Array) -> Array:
     fast = isinstance(x, np.ndarray) and x.dtype.kind == "f"  # `sum` is slow on a short axis.
     return np.einsum("...k->...", x) if fast else x.sum(-1)
 
 
-def excess(entries: Any, total: Reduce = _last_axis) -> Any:
+def excess(entries: Array, total: Reduce = _last_axis) -> Array:
     """Each row's `total` minus 1, free of the rounding error that a long sum would have.
 
     The entries' leading bits are multiples of one power of two, so they add up exactly in any
@@ -128,12 +131,12 @@ def excess(entries: Any, total: Reduce = _last_axis) -> Any:
     return (leading - 1) - total(part)
 
 
-def excess_error(length: Any, dtype: Any) -> Any:
+def excess_error(length: Array, dtype: DType) -> Array:
     """The most that `excess` is off for rows of this length."""
     return 2 * (length * np.finfo(dtype).eps) ** 2
 
 
-def normalised(rows: jax.Array, used: Any = True) -> tuple[jax.Array, jax.Array]:
+def normalised(rows: jax.Array, used: Mask = True) -> tuple[jax.Array, jax.Array]:
     """Rows `[..., K]` scaled to sum to 1, with zeros where they are not `used`.
 
     Also returns what each row then misses 1 by, or NaN if it was not a distribution.
@@ -152,11 +155,11 @@ def normalised(rows: jax.Array, used: Any = True) -> tuple[jax.Array, jax.Array]
 
 
 def mean_rewards(
-    probabilities: Any,
-    rewards: Any,
+    probabilities: Array,
+    rewards: Array,
     total: Reduce = _last_axis,
     spread: Reduce = lambda x: x[..., None],
-) -> tuple[Any, Any]:
+) -> Pair:
     """Each row's expected reward, and a bound on its error beyond a single rounding.
 
     A reward of −inf on a possible transition bars the action. `total` sums the entries of each
@@ -185,6 +188,6 @@ def mean_rewards(
     return xp.where(barred, -np.inf, mean - dropped), xp.where(barred, 0, error).astype(mean.dtype)
 
 
-def _coarsest_eps(*arrays: Any) -> float:
+def _coarsest_eps(*arrays: Array) -> float:
     single = any(x.dtype.kind == "f" and x.dtype.itemsize < 8 for x in arrays)
     return float(np.finfo(np.float32 if single else np.float64).eps)

@@ -4,7 +4,7 @@ On JAX arrays they are those of `lax`. On NumPy arrays they are Python's own, an
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ import numpy as np
 from jax import lax
 
 from hjax.base.buffers import aligned
+from hjax.base.types import Array, Flag, Library, Mask, Pair, PyTree, Scalar
 from hjax.numerics import lockstep, scalars
 
 T = TypeVar("T")
 _PLAIN = (np.ndarray, np.generic, int, float)
 
 
-def library(*trees: Any) -> Any:
+def library(*trees: PyTree) -> Library:
     """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
     for tree in trees:
         if not isinstance(tree, _PLAIN) and any(
@@ -34,7 +35,7 @@ def constant(tree: T) -> T:
 
 
 def while_loop(
-    unfinished: Callable[[T], Any], body: Callable[[T], T], state: T, xp: Any = None
+    unfinished: Callable[[T], Flag], body: Callable[[T], T], state: T, xp: Library = None
 ) -> T:
     if (xp or library(state)) is jnp:
         return lax.while_loop(unfinished, body, state)
@@ -43,7 +44,7 @@ def while_loop(
     return state
 
 
-def repeat(count: Any, body: Callable[[T], T], state: T) -> T:
+def repeat(count: Scalar, body: Callable[[T], T], state: T) -> T:
     if library(count, state) is jnp:
         return lax.fori_loop(0, count, lambda _, state: body(state), state)
     for _ in range(count):
@@ -51,24 +52,24 @@ def repeat(count: Any, body: Callable[[T], T], state: T) -> T:
     return state
 
 
-def each(function: Callable[[Any], Any], array: Any) -> Any:
+def each(function: Callable[[Array], PyTree], array: Array) -> PyTree:
     """The results of `function` for the rows of `array`, stacked."""
     if library(array) is jnp:
         return lax.map(function, array)
     return jax.tree.map(lambda *x: np.stack(x), *map(function, array))
 
 
-def closure(more: Callable[[Any], Any], marked: Any) -> Any:
+def closure(more: Callable[[Mask], Mask], marked: Mask) -> Mask:
     """Adds `more(marked)` to a mask, until that adds nothing."""
 
-    def grow(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def grow(carry: tuple[Mask, Flag]) -> tuple[Mask, Flag]:
         grown = carry[0] | more(carry[0])
         return grown, (grown != carry[0]).any()
 
     return while_loop(lambda carry: carry[1], grow, (marked, library(marked).bool_(True)))[0]
 
 
-def backwards(step: Callable[[Any], Any], like: Any, last: Any, count: int) -> tuple[Any, Any]:
+def backwards(step: Callable[[Array], Pair], like: Array, last: Array, count: int) -> Pair:
     """All y[t], x[t] = step(x[t + 1]), back from x[count] = `last`. Each y is `like` that."""
     if library(like, last) is jnp:
         y, x = lax.scan(lambda x, _: ((both := step(x))[1], both), last, None, count, True)[1]
@@ -87,11 +88,11 @@ def if_batched(predicate: jax.Array) -> jax.Array:
 
 
 @if_batched.def_vmap
-def _by_member(size: int, batched: Any, predicate: jax.Array) -> tuple[jax.Array, bool]:
+def _by_member(size: int, batched: list[bool], predicate: jax.Array) -> tuple[jax.Array, bool]:
     return predicate, batched[0]
 
 
-def when(predicate: Any, compute: Callable[[], T], otherwise: T) -> T:
+def when(predicate: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` or `otherwise`. Under `vmap`, it is computed only if some member needs it."""
     if library(predicate) is not jnp:
         return compute() if predicate else otherwise

@@ -3,21 +3,19 @@
 A count is an array `[..., 2]` of (high word, low word).
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, Count, Scalar
 from hjax.numerics.control import library
 
 ZERO = np.zeros(2, np.uint32)
-UNLIMITED = np.full(2, 2**32 - 1, np.uint32)
 SERIES_ACCURACY = 1e-7  # A simulator is charged for summing a geometric series this far.
 
 
-def add(a: Any, b: Any) -> Any:
+def add(a: Count, b: Count) -> Count:
     if library(a, b) is not jnp:
         high, low = divmod(int(a[1]) + int(b[1]), 2**32)
         return np.array([(int(a[0]) + int(b[0]) + high) % 2**32, low], np.uint32)
@@ -25,7 +23,7 @@ def add(a: Any, b: Any) -> Any:
     return jnp.array([a[0] + b[0] + (low < a[1]), low])
 
 
-def product(a: Any, b: Any) -> Any:
+def product(a: Scalar, b: Scalar) -> Count:
     """The count a·b of two whole numbers below 2**32."""
     if library(a, b) is not jnp:
         return np.array(divmod(int(a) * int(b), 2**32), np.uint32)
@@ -40,7 +38,7 @@ def at_most(a: jax.Array, b: jax.Array) -> jax.Array:
     return (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] <= b[1]))
 
 
-def from_number(number: Any) -> Any:
+def from_number(number: Array) -> Count:
     """The count for an array of non-negative numbers, rounded down and capped near 2**63."""
     xp = checks.namespace(number)
     if jnp.issubdtype(number.dtype, jnp.floating):
@@ -52,7 +50,7 @@ def from_number(number: Any) -> Any:
     return xp.stack([high, low], axis=-1).astype(np.uint32)
 
 
-def to_number(count: Any) -> Any:
+def to_number(count: Count) -> Array:
     """The count as int64, or as float32 in traced code that has no int64."""
     words = count if checks.is_traced(count) else np.asarray(count)
     if checks.is_traced(count) and not jax.config.read("jax_enable_x64"):
@@ -60,7 +58,7 @@ def to_number(count: Any) -> Any:
     return words[..., 0].astype(np.int64) * 2**32 + words[..., 1].astype(np.int64)
 
 
-def series_terms(rate: Any) -> Any:
+def series_terms(rate: Scalar) -> Scalar:
     """The terms that are charged for a series that falls by `rate`."""
     xp = library(rate)
     terms = xp.where(rate < 1, xp.ceil(xp.log(SERIES_ACCURACY) / xp.log(rate)), xp.inf)

@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hjax.base.types import Array, Pair, PyTree
 from hjax.numerics import linear
 
+Equation = Callable[[PyTree, jax.Array], jax.Array]  # (inputs, x) -> the next x
 
-def fixed_point(step: Callable[[Any, jax.Array], jax.Array], inputs: Any, x: jax.Array) -> Any:
+
+def fixed_point(step: Equation, inputs: PyTree, x: jax.Array) -> Array:
     """Returns `x`, with the derivatives of the solution of x = step(inputs, x).
 
     `step` must be a contraction in x. Whatever computed `x` should see `inputs` only through
@@ -22,12 +24,12 @@ def fixed_point(step: Callable[[Any, jax.Array], jax.Array], inputs: Any, x: jax
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _fixed_point(step: Callable[..., jax.Array], inputs: Any, x: jax.Array) -> jax.Array:
+def _fixed_point(step: Equation, inputs: PyTree, x: jax.Array) -> jax.Array:
     return x
 
 
 @_fixed_point.defjvp
-def _tangent(step: Callable[..., jax.Array], primals: Any, tangents: Any) -> Any:
+def _tangent(step: Equation, primals: PyTree, tangents: PyTree) -> Pair:
     inputs = primals[0]
     x = _fixed_point(step, *primals)  # So that higher derivatives are right too.
     _, push = jax.jvp(lambda inputs: step(inputs, x), (inputs,), (tangents[0],))

@@ -1,44 +1,47 @@
 """Matrix-free solvers for x = b + M x, where the powers of M tend to zero."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from hjax.base.types import Array, Carry, Flag, Scalar
 from hjax.numerics import control
 from hjax.numerics.vectors import norm, take
 
-Map = Callable[[Any], Any]
+Map = Callable[[Array], Array]
 # (right-hand side, residual wanted, products allowed) -> (approximate solution, products used)
-Shortcut = Callable[[Any, Any, Any], tuple[Any, Any]]
+Shortcut = Callable[[Array, Scalar, Scalar], tuple[Array, Scalar]]
 
 # The series alone needs about 36 / (1 - discount) products, so this covers discounts to 0.99999.
 MAX_PRODUCTS = 2**22
-FIRST_ROUND = 64
+_FIRST_TURN = 64
 _TRIAL = 8
 _FAST_RATE = 0.85
 _DOUBLING_COST = 32  # In products: some ten passes of three gathers each.
 
 
 class Solved(NamedTuple):
-    x: Any
-    products: Any
-    residual: Any  # Its max norm.
-    finished: Any  # False if the budget ran out first.
+    x: Array
+    products: Scalar
+    residual: Scalar  # Its max norm.
+    finished: Flag  # False if the budget ran out first.
 
 
 class _State(NamedTuple):
-    x: Any
-    residual: Any
-    size: Any
-    target: Any
-    products: Any
-    turn: Any
-    owed: Any  # Terms to add before the series may give up again.
+    x: Array
+    residual: Array
+    size: Scalar
+    target: Scalar
+    products: Scalar
+    turn: Scalar
+    owed: Scalar  # Terms to add before the series may give up again.
 
 
-def solve(apply: Map, b: Any, atol: Any, budget: Any, shortcut: Shortcut | None = None) -> Solved:
+def solve(
+    apply: Map, b: Array, atol: Scalar, budget: Scalar, shortcut: Shortcut | None = None
+) -> Solved:
     """Solves x = b + apply(x), until the residual is below `atol` or at working precision.
 
     Sums the series b + M b + M² b + …, which always converges. Whenever its terms shrink slowly,
@@ -49,16 +52,16 @@ def solve(apply: Map, b: Any, atol: Any, budget: Any, shortcut: Shortcut | None 
     shortcut = shortcut or (lambda *args: bicgstab(apply, *args))
     resolution = 4 * xp.finfo(b.dtype).eps
 
-    def unfinished(state: _State) -> Any:
+    def unfinished(state: _State) -> Flag:
         return (state.size > state.target) & (state.products < budget)
 
     def sum_series(start: _State) -> _State:
-        def worthwhile(carry: tuple[_State, Any]) -> Any:
+        def worthwhile(carry: tuple[_State, Scalar]) -> Flag:
             state, pace = carry
             owing = state.products - start.products < start.owed
             return unfinished(state) & (owing | (state.size < pace))
 
-        def add_terms(carry: tuple[_State, Any]) -> tuple[_State, Any]:
+        def add_terms(carry: tuple[_State, Scalar]) -> tuple[_State, Scalar]:
             state, pace = carry
             x, residual = state.x + state.residual, apply(state.residual)
             added = state._replace(
@@ -92,29 +95,29 @@ def solve(apply: Map, b: Any, atol: Any, budget: Any, shortcut: Shortcut | None 
 
     size = norm(b)
     target = xp.maximum(atol, resolution * size).astype(b.dtype)
-    counters = map(xp.int32, (0, FIRST_ROUND, _TRIAL))
+    counters = map(xp.int32, (0, _FIRST_TURN, _TRIAL))
     end = control.while_loop(
         unfinished, one_round, _State(xp.zeros_like(b), b, size, target, *counters)
     )
     return Solved(end.x + end.residual, end.products, end.size, ~(end.size > end.target))
 
 
-def bicgstab(apply: Map, b: Any, target: Any, budget: Any) -> tuple[Any, Any]:
+def bicgstab(apply: Map, b: Array, target: Scalar, budget: Scalar) -> tuple[Array, Scalar]:
     """Van der Vorst's BiCGSTAB from zero. A breakdown gives NaN, which the caller rejects."""
     xp = control.library(b)
     scale = norm(b)  # Keeps the inner products within range.
     # The usual shadow vector, b, is soon orthogonal to the residuals when b has few non-zeros.
     shadow = ((xp.arange(len(b), dtype=xp.uint32) * 40503 + 1) % 251).astype(b.dtype) - 100
 
-    def dot(x: Any, y: Any) -> Any:
+    def dot(x: Array, y: Array) -> Scalar:
         # BLAS would start threads, which then spin on the cores that the products need.
         return xp.vdot(x, y, precision="highest") if xp is jnp else np.einsum("i,i", x, y)
 
-    def unfinished(carry: tuple[Any, ...]) -> Any:
+    def unfinished(carry: Carry) -> Flag:
         _, residual, _, _, products = carry
         return (norm(residual) * scale > target / 2) & (products < budget)
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def iterate(carry: Carry) -> Carry:
         x, residual, direction, rho, products = carry
         image = direction - apply(direction)
         alpha = rho / dot(shadow, image)
@@ -129,13 +132,13 @@ def bicgstab(apply: Map, b: Any, target: Any, budget: Any) -> tuple[Any, Any]:
         return x, residual, direction, next_rho, products + 2
 
     unit = b / scale
-    start: Any = (xp.zeros_like(b), unit, unit, dot(shadow, unit), xp.int32(0))
+    start: Carry = (xp.zeros_like(b), unit, unit, dot(shadow, unit), xp.int32(0))
     x, *_, products = control.while_loop(unfinished, iterate, start)
     return x * scale, products
 
 
 def solve_by_doubling(
-    successors: Any, b: Any, rate: Any, budget: Any, weights: Any | None
+    successors: Array, b: Array, rate: Scalar, budget: Scalar, weights: Array | None
 ) -> Solved:
     """Solves x = b + rate · weights · x[successors]. Each pass doubles the terms summed.
 
@@ -144,7 +147,7 @@ def solve_by_doubling(
     xp = control.library(b)
     affordable = budget >= _DOUBLING_COST
 
-    def double(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def double(carry: Carry) -> Carry:
         x, jump, weights, factor, passes = carry
         ahead = take(x, jump)
         if weights is not None:
@@ -153,11 +156,10 @@ def solve_by_doubling(
         next_factor = rate ** xp.exp2((passes + 1).astype(b.dtype)).round()
         return x + factor * ahead, take(jump, jump), weights, next_factor, passes + 1
 
-    def unfinished(carry: tuple[Any, ...]) -> Any:
+    def unfinished(carry: Carry) -> Flag:
         return affordable & (carry[3] > xp.finfo(b.dtype).eps / 2) & (carry[4] < 64)
 
-    x, *_, passes = control.while_loop(
-        unfinished, double, (b, successors, weights, rate, xp.int32(0))
-    )
+    start: Carry = b, successors, weights, rate, xp.int32(0)
+    x, *_, passes = control.while_loop(unfinished, double, start)
     residual = xp.where(affordable, 0, norm(b))
     return Solved(x, passes, residual, xp.asarray(affordable))

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from hjax.base.types import Scalar
 
 
 @jax.custom_batching.custom_vmap
@@ -16,11 +17,11 @@ def most(count: jax.Array) -> jax.Array:
 
 
 @most.def_vmap
-def _over_members(size: int, batched: Any, count: jax.Array) -> tuple[jax.Array, bool]:
+def _over_members(size: int, batched: list[bool], count: jax.Array) -> tuple[jax.Array, bool]:
     return most(count.max()), False
 
 
-def repeat(count: Any, body: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+def repeat(count: Scalar, body: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
     """Applies `body` `count` times, with no copy of `x` unless all counts are 0.
 
     A stencil cannot overwrite its input, so a trip of one step would end in a copy, and a trip of
@@ -29,7 +30,7 @@ def repeat(count: Any, body: Callable[[jax.Array], jax.Array], x: jax.Array) -> 
     count = jnp.asarray(count, jnp.int32)
     longest = most(count)
 
-    def steps(number: int, done: Any, x: jax.Array) -> jax.Array:
+    def steps(number: int, done: Scalar, x: jax.Array) -> jax.Array:
         for step in range(number):
             x = lax.optimization_barrier(x)
             x = jnp.where(done + step < count, body(x), x)

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from hjax.base.types import Array, Library, Mask
+
 _FLOATS = {np.float32, np.float64}
 _TYPED = {*_FLOATS, np.int32, np.bool_}
 _ONE = {*_TYPED, int, float}
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
+def _where(condition: Mask, a: Any, b: Any) -> Array:
     if type(condition) is np.ndarray:
         return np.where(condition, a, b)[()]
     chosen, other = (a, b) if condition else (b, a)
@@ -27,25 +29,25 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
     return np.where(condition, a, b)[()]
 
 
-def _maximum(a: Any, b: Any) -> Any:
+def _maximum(a: Array, b: Array) -> Array:
     if type(a) in _ONE and type(b) in _ONE:
         return _where(a >= b or a != a, a, b)
     return np.maximum(a, b)
 
 
-def _minimum(a: Any, b: Any) -> Any:
+def _minimum(a: Array, b: Array) -> Array:
     if type(a) in _ONE and type(b) in _ONE:
         return _where(a <= b or a != a, a, b)
     return np.minimum(a, b)
 
 
-def _isfinite(x: Any) -> Any:
+def _isfinite(x: Array) -> Mask:
     if type(x) in _ONE:
         return np.True_ if math.isfinite(x) else np.False_
     return np.isfinite(x)
 
 
-xp: Any = types.SimpleNamespace(**vars(np))
+xp: Library = types.SimpleNamespace(**vars(np))
 xp.where, xp.maximum, xp.minimum, xp.isfinite = _where, _maximum, _minimum, _isfinite
 xp.clip = lambda x, low, high: _minimum(_maximum(x, low), high)
 xp.finfo = functools.cache(np.finfo)

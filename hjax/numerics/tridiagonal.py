@@ -1,10 +1,10 @@
 """A direct solver for chains that move at most one state to either side."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from hjax.base.types import Carry
 
 COST = 24  # In products with the matrix, roughly.
 _MOST_PASSES = 64
@@ -32,5 +32,5 @@ def solve(down: jax.Array, up: jax.Array, leak: jax.Array, b: jax.Array) -> jax.
         rows, _, passes = carry
         return (rows[:2].max() > jnp.finfo(b.dtype).eps) & (passes < _MOST_PASSES)
 
-    start: Any = scaled(jnp.stack([down, up, leak, b])), jnp.int32(1), jnp.int32(0)
+    start: Carry = scaled(jnp.stack([down, up, leak, b])), jnp.int32(1), jnp.int32(0)
     return lax.while_loop(coupled, reduce, start)[0][3]

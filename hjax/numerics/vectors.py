@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array = Any  # Of JAX or of NumPy.
+from hjax.base.types import Array, Scalar
+
 _FOLDS = 8
 _LONG = 2**12
 
@@ -22,13 +23,13 @@ def _fold(combine: Callable[..., jax.Array], x: jax.Array) -> jax.Array:
     return functools.reduce(combine, [x[start : start + width] for start in starts])
 
 
-def extremes(x: Any) -> tuple[Any, Any]:
+def extremes(x: Array) -> tuple[Scalar, Scalar]:
     if isinstance(x, np.ndarray):
         return (x.min(), x.max()) if x.size > _LONG else (x[x.argmin()], x[x.argmax()])  # Quicker.
     return _fold(jnp.minimum, x).min(), _fold(jnp.maximum, x).max()
 
 
-def norm(x: Any) -> Any:
+def norm(x: Array) -> Scalar:
     """The max norm."""
     if isinstance(x, np.ndarray):
         low, high = extremes(x.ravel())
@@ -36,7 +37,7 @@ def norm(x: Any) -> Any:
     return _fold(jnp.maximum, jnp.abs(x)).max()
 
 
-def take(x: Any, index: Any) -> Any:
+def take(x: Array, index: Array) -> Array:
     """`x[index]` for indices known to be in range: no wrapping and no clamping."""
     if isinstance(x, np.ndarray):
         return x.take(index, axis=0, mode="wrap")  # The mode that checks least.

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import ArrayLike, Pandas
 from hjax.models.by_label import Names, is_pandas, text
 from hjax.models.mdp import MDP
 
 
-def numbered(policy: Any, mdp: MDP, name: str) -> Any:
+def numbered(policy: Any, mdp: MDP, name: str) -> ArrayLike:
     """`policy` as an array, if it is written in labels; and otherwise as it is."""
     if isinstance(policy, Mapping):
         return _from_pairs(policy.items(), mdp, name)
@@ -41,7 +42,7 @@ def numbered(policy: Any, mdp: MDP, name: str) -> Any:
     return policy
 
 
-def _from_series(series: Any, mdp: MDP, name: str) -> Any:
+def _from_series(series: Pandas, mdp: MDP, name: str) -> ArrayLike:
     """Numbers that stand in the model's own order are an array, as they are anywhere else."""
     if series.dtype.kind not in "iu":
         return _from_pairs(series.items(), mdp, name)
@@ -63,7 +64,7 @@ def _from_series(series: Any, mdp: MDP, name: str) -> Any:
     return series
 
 
-def _from_frame(frame: Any, mdp: MDP, name: str) -> np.ndarray:
+def _from_frame(frame: Pandas, mdp: MDP, name: str) -> np.ndarray:
     """Probabilities with a row for each state, or action numbers with a column for each."""
     states = Names(mdp.state_labels, "state", name)
     if frame.shape[1] == mdp.num_states and frame.to_numpy().dtype.kind in "iu":
@@ -72,7 +73,7 @@ def _from_frame(frame: Any, mdp: MDP, name: str) -> np.ndarray:
     return states.arranged(type(frame)(chances.T, columns=frame.index), mdp.labels.terminal).T
 
 
-def _from_table(rows: Any, mdp: MDP, name: str) -> np.ndarray:
+def _from_table(rows: Pandas, mdp: MDP, name: str) -> np.ndarray:
     states, actions = rows["state"].tolist(), rows["action"].tolist()
     if "probability" not in rows:
         return _from_pairs(zip(states, actions, strict=True), mdp, name)
@@ -83,7 +84,7 @@ def _from_table(rows: Any, mdp: MDP, name: str) -> np.ndarray:
     return _from_pairs(chances.items(), mdp, name)
 
 
-def _is_blank(label: Any) -> bool:
+def _is_blank(label: object) -> bool:
     pandas = sys.modules.get("pandas")
     return label is None or label is getattr(pandas, "NA", None) or label != label
 

@@ -8,12 +8,12 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from hjax.base import checks
 from hjax.base.pytrees import replace
+from hjax.base.types import Array, Count, Pair
 from hjax.engines.batching import Batched
 from hjax.models.kernel import Greedy, Kernel
 from hjax.models.labels import Labels
@@ -34,9 +34,9 @@ class Meter:
         self.kernel, self.greedy = kernel, greedy
         self.model = replace(kernel.model, labels=_Unseen())
         self.level = checks.trace_state()
-        self.queries: Any = None
+        self.queries: Count | None = None
         self.missed = False  # Whether a call was inside a loop, a branch or a jit of the user's.
-        self.found: list[tuple[Any, Any]] = []  # Policies, as the user and the kernel have them.
+        self.found: list[Pair] = []  # Policies, as the user and the kernel have them.
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -46,7 +46,7 @@ class Meter:
         finally:
             _current.reset(token)
 
-    def charge(self, queries: Any) -> None:
+    def charge(self, queries: Count) -> None:
         if checks.trace_state() != self.level:
             self.missed = True
         else:
@@ -56,7 +56,7 @@ class Meter:
         """Whether a call is for the run's own model, with no batch."""
         return mdp is self.model and not any(argument.shape for argument in arguments)
 
-    def own(self, policy: Any) -> Any:
+    def own(self, policy: Array) -> Array | None:
         """The kernel's form of a policy that `lookahead` has found, and else None."""
         return next((own for shown, own in self.found if shown is policy), None)
 
@@ -65,7 +65,7 @@ def current() -> Meter | None:
     return _current.get()
 
 
-def charged(values: Any, searches: Any = 0, sweeps: Any = 0) -> None:
+def charged(values: Array, searches: Array = 0, sweeps: Array = 0) -> None:
     """Charges sweeps over all pairs, and under one policy, for each of `values` `[..., S]`."""
     if (meter := current()) is not None:
         ones = np.ones(values.shape[:-1], np.uint32)
@@ -73,7 +73,7 @@ def charged(values: Any, searches: Any = 0, sweeps: Any = 0) -> None:
         meter.charge(meter.kernel.queries(*((x * ones).sum(dtype=np.uint32) for x in each)))
 
 
-def spent(queries: Any) -> None:
+def spent(queries: Count) -> None:
     """Charges the count of a whole solver."""
     if (meter := current()) is not None:
         meter.charge(functools.reduce(counts.add, queries.reshape(-1, 2)))

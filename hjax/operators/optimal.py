@@ -1,13 +1,12 @@
 """The Bellman operator T, and the search that applies it h times."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from hjax.base import checks
 from hjax.base.pytrees import pytree
 from hjax.base.shapes import assert_shape
+from hjax.base.types import ArrayLike, Flag, Scalar, ValuesLike
 from hjax.engines.batching import batched, map_members
 from hjax.models.kernel import Greedy, Kernel
 from hjax.models.mdp import MDP, model_argument, values_argument
@@ -29,7 +28,7 @@ class Lookahead:
     root: jax.Array
 
 
-def bellman(mdp: MDP, v: Any) -> jax.Array:
+def bellman(mdp: MDP, v: ValuesLike) -> jax.Array:
     """T v, the best one-step return."""
     model, given = model_argument(mdp), values_argument("v", v, mdp)
     if (inside := meter.current()) and inside.is_plain(mdp, given):
@@ -40,14 +39,14 @@ def bellman(mdp: MDP, v: Any) -> jax.Array:
     return values
 
 
-def action_values(mdp: MDP, v: Any) -> jax.Array:
+def action_values(mdp: MDP, v: ValuesLike) -> jax.Array:
     """r + γ P v, `[..., S, A]`; −inf where an action is not allowed."""
     q = map_members(_action_values, mdp=model_argument(mdp), v=values_argument("v", v, mdp))
     meter.charged(jax.ShapeDtypeStruct(q.shape[:-1], q.dtype), searches=1)
     return q
 
 
-def lookahead(mdp: MDP, v: Any, h: Any) -> Lookahead:
+def lookahead(mdp: MDP, v: ValuesLike, h: ArrayLike) -> Lookahead:
     """Searches `h` steps ahead from every state, with `v` at the leaves."""
     model, given = model_argument(mdp), values_argument("v", v, mdp)
     depth = batched(checks.whole_numbers("h", h, 1))
@@ -61,7 +60,7 @@ def lookahead(mdp: MDP, v: Any, h: Any) -> Lookahead:
     return ahead
 
 
-def search(kernel: Kernel, v: jax.Array, h: Any, greedy: Greedy | None = None) -> Lookahead:
+def search(kernel: Kernel, v: jax.Array, h: Scalar, greedy: Greedy | None = None) -> Lookahead:
     """`lookahead` on one model."""
     assert_shape(v, kernel.sizes[:1])
     children = kernel.sweeps(v, h - 1)
@@ -69,7 +68,7 @@ def search(kernel: Kernel, v: jax.Array, h: Any, greedy: Greedy | None = None) -
     return Lookahead(policy, children, root)
 
 
-def _public(ahead: Lookahead, valid: Any) -> Lookahead:
+def _public(ahead: Lookahead, valid: Flag) -> Lookahead:
     children, root = (jnp.where(valid, x, jnp.nan) for x in (ahead.children, ahead.root))
     return Lookahead(jnp.asarray(ahead.policy, jnp.int32), children, root)
 

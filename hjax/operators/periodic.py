@@ -1,9 +1,8 @@
 """The value of playing several policies in a loop."""
 
-from typing import Any
-
 import jax
 
+from hjax.base.types import Array, Flag, Mask, PolicyLike
 from hjax.engines.batching import Batched
 from hjax.host.dispatch import dispatch
 from hjax.models.chain import Chain, periodic_chain
@@ -16,7 +15,7 @@ from hjax.operators.returns import charged_return
 from hjax.operators.series import refined_return
 
 
-def evaluate_periodic(mdp: MDP, policies: Any, *, engine: str = "auto") -> jax.Array:
+def evaluate_periodic(mdp: MDP, policies: PolicyLike, *, engine: str = "auto") -> jax.Array:
     """`[..., S]`, the value of playing `policies[0]`, `policies[1]`, ... in a loop.
 
     `policies` is integers `[..., period, S]` or probabilities `[..., period, S, A]`. The rest is as
@@ -34,21 +33,21 @@ def evaluate_periodic(mdp: MDP, policies: Any, *, engine: str = "auto") -> jax.A
     return charged_return(checked_outcome(found, "policies"), mdp, 1)
 
 
-def _chain(kernel: Kernel, policies: Any) -> Chain:
+def _chain(kernel: Kernel, policies: Array) -> Chain:
     return periodic_chain(lambda policy: policy_chain(kernel, policy).chain, policies)
 
 
-def _equation(inputs: Any, x: jax.Array) -> jax.Array:
+def _equation(inputs: tuple[MDP, Array], x: jax.Array) -> jax.Array:
     return _chain(inputs[0].kernel(), inputs[1]).bellman(x)
 
 
-def _evaluate_periodic(mdp: MDP, policies: Any) -> Outcome:
+def _evaluate_periodic(mdp: MDP, policies: Array) -> Outcome:
     inputs = mdp, policies
     mdp, policies = control.constant(inputs)
     kernel = mdp.own_kernel()
     xp = kernel.xp
 
-    def faults(policy: Any) -> tuple[Any, Any, Any]:
+    def faults(policy: Array) -> tuple[Flag, Mask, Mask]:
         followed = policy_chain(kernel, policy)
         return followed.valid, followed.chain.rewards != -xp.inf, followed.decided
 

@@ -1,12 +1,13 @@
 """A policy as an argument, and the chain that it makes of a model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, Flag, Mask, PolicyLike
 from hjax.engines.batching import Batched, batched
 from hjax.models import rows
 from hjax.models.chain import Chain
@@ -16,7 +17,7 @@ from hjax.numerics import control, linear
 from hjax.operators.labelled import numbered
 
 
-def policy_argument(policy: Any, mdp: MDP, name: str = "policy") -> Batched:
+def policy_argument(policy: PolicyLike, mdp: MDP, name: str = "policy") -> Batched:
     array = checks.real_array(name, numbered(policy, mdp, name))
     states, actions = mdp.num_states, mdp.num_actions
     if jnp.issubdtype(array.dtype, jnp.integer) and array.shape[-1:] == (states,):
@@ -36,12 +37,12 @@ class Followed(NamedTuple):
     """One model under a policy."""
 
     chain: Chain
-    valid: Any
-    decided: Any  # For each state, whether the policy takes an action there, or need not.
-    policy: Any  # With an action in the states that need none.
+    valid: Flag
+    decided: Mask  # For each state, whether the policy takes an action there, or need not.
+    policy: Array  # With an action in the states that need none.
 
 
-def policy_chain(kernel: Kernel, policy: Any) -> Followed:
+def policy_chain(kernel: Kernel, policy: Array) -> Followed:
     """The chain of one model under either kind of policy."""
     xp, decided = kernel.xp, kernel.xp.ones(len(policy), bool)
     if policy.ndim == 1:
@@ -58,7 +59,7 @@ def policy_chain(kernel: Kernel, policy: Any) -> Followed:
     return Followed(chain, valid, decided, policy)
 
 
-def _any_action(kernel: Kernel) -> Any:
+def _any_action(kernel: Kernel) -> Mask:
     """`[S, A]`, marks one action in the states where all do the same, as in an absorbing one."""
     xp, states = kernel.xp, kernel.sizes[0]
     probe = xp.sin(xp.arange(states, dtype=kernel.dtype) ** 1.5 + 1)
@@ -70,16 +71,18 @@ def _any_action(kernel: Kernel) -> Any:
 class Outcome(NamedTuple):
     """Values under a policy, and the faults of it that only the model can show."""
 
-    values: Any
-    allowed: Any  # For each state, whether the policy keeps to the allowed actions.
-    decided: Any
-    finished: Any
+    values: Array
+    allowed: Mask  # For each state, whether the policy keeps to the allowed actions.
+    decided: Mask
+    finished: Flag
 
     def on_device(self) -> "Outcome":
         return self._replace(values=jax.device_put(self.values))
 
 
-def outcome(followed: Followed, values: Any, valid: Any = True, finished: Any = True) -> Outcome:
+def outcome(
+    followed: Followed, values: Array, valid: Flag = True, finished: Flag = True
+) -> Outcome:
     xp = control.library(values)
     values = xp.where(followed.valid & valid & finished, values, xp.nan)
     allowed = followed.chain.rewards != -xp.inf

@@ -1,13 +1,13 @@
 """The returns of a given policy, from one step to its whole value."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, ArrayLike, Flag, Mask, PolicyLike, PyTree, Scalar, ValuesLike
 from hjax.engines.batching import Batched, batched, map_members
 from hjax.host.dispatch import dispatch
 from hjax.models.chain import Chain
@@ -28,14 +28,14 @@ from hjax.operators.series import refined_return
 _KEPT_DIGITS = 0.4  # The share of the dtype's digits that a total reward must keep.
 
 
-def bellman_policy(mdp: MDP, policy: Any, v: Any) -> jax.Array:
+def bellman_policy(mdp: MDP, policy: PolicyLike, v: ValuesLike) -> jax.Array:
     """T^π v = r^π + γ P^π v."""
     values = _under_policy(_bellman_policy, mdp, policy, v)
     meter.charged(values, sweeps=1)
     return values
 
 
-def m_return(mdp: MDP, policy: Any, v: Any, m: Any) -> jax.Array:
+def m_return(mdp: MDP, policy: PolicyLike, v: ValuesLike, m: ArrayLike) -> jax.Array:
     """(T^π)^m v."""
     count, inside = batched(checks.whole_numbers("m", m, 1)), meter.current()
     own = inside.own(policy) if inside and inside.is_plain(mdp, count) else None
@@ -48,19 +48,20 @@ def m_return(mdp: MDP, policy: Any, v: Any, m: Any) -> jax.Array:
     return values
 
 
-def lambda_return(mdp: MDP, policy: Any, v: Any, lam: Any, *, shifted: bool = False) -> jax.Array:
+def lambda_return(
+    mdp: MDP, policy: PolicyLike, v: ValuesLike, lam: ArrayLike, *, shifted: bool = False
+) -> jax.Array:
     """(1 − λ) Σ_j λ^j (T^π)^(j+1) v, to working precision.
 
     With `shifted`, the powers of T^π start at 0 in place of 1.
     """
     member = _shifted_lambda_return if shifted else _lambda_return
     lam = checked_lam(lam)
-    return charged_return(
-        _under_policy(member, mdp, policy, v, lam=batched(lam)), mdp, lam, shifted
-    )
+    values = _under_policy(member, mdp, policy, v, lam=batched(lam))
+    return charged_return(values, mdp, lam, shifted)
 
 
-def evaluate(mdp: MDP, policy: Any, *, engine: str = "auto") -> jax.Array:
+def evaluate(mdp: MDP, policy: PolicyLike, *, engine: str = "auto") -> jax.Array:
     """v^π, to working precision. `engine` is as in `solve`.
 
     With discount 1 it is the expected total reward. If that does not exist, the error names a state
@@ -71,25 +72,25 @@ def evaluate(mdp: MDP, policy: Any, *, engine: str = "auto") -> jax.Array:
     model_argument(mdp)
     given = policy_argument(policy, mdp)
 
-    def is_endless(found: Outcome) -> Any:
+    def is_endless(found: Outcome) -> Flag:
         return mdp.undiscounted and np.isnan(found.values).any() and np.all(found.finished)
 
     found = dispatch(_evaluate, engine, mdp, iterations=2, redo=is_endless, policy=given)
     return charged_return(checked_outcome(found), mdp, 1)
 
 
-def charged_return(values: jax.Array, mdp: MDP, lam: Any, shifted: bool = False) -> jax.Array:
+def charged_return(values: jax.Array, mdp: MDP, lam: Scalar, shifted: bool = False) -> jax.Array:
     if meter.current():
         meter.charged(values, sweeps=counts.series_terms(mdp.discount * lam) - int(shifted))
     return values
 
 
-def checked_lam(lam: Any, name: str = "lam") -> Any:
+def checked_lam(lam: ArrayLike, name: str = "lam") -> Array:
     return checks.reals(name, lam, lambda x: (x >= 0) & (x <= 1), "must be from 0 to 1")
 
 
 def _under_policy(
-    member: Callable[..., Outcome], mdp: MDP, policy: Any, v: Any, **more: Batched
+    member: Callable[..., Outcome], mdp: MDP, policy: PolicyLike, v: ValuesLike, **more: Batched
 ) -> jax.Array:
     model = model_argument(mdp)
     more |= {"v": values_argument("v", v, mdp), "policy": policy_argument(policy, mdp)}
@@ -106,7 +107,7 @@ def _m_return(mdp: MDP, policy: jax.Array, v: jax.Array, m: jax.Array) -> Outcom
     return outcome(followed, followed.chain.sweeps(v, m), m >= 1)
 
 
-def _lambda_return(mdp: MDP, policy: Any, v: Any, lam: Any) -> Outcome:
+def _lambda_return(mdp: MDP, policy: Array, v: Array, lam: Scalar) -> Outcome:
     inputs = mdp, policy, v, lam
     mdp, policy, v, lam = control.constant(inputs)
     kernel = mdp.own_kernel()
@@ -133,7 +134,7 @@ def _lambda_return(mdp: MDP, policy: Any, v: Any, lam: Any) -> Outcome:
     return outcome(followed, fixed_point(_equation, inputs, x), valid, finished)
 
 
-def _live(chain: Chain) -> Any:
+def _live(chain: Chain) -> Mask:
     """The states from which something is still to be earned or lost."""
     return chain.reaching(control.constant(chain.rewards) != 0)
 
@@ -154,7 +155,7 @@ def _without_leak(chain: Chain, x: jax.Array, live: jax.Array) -> jax.Array:
     return jnp.where(precise, x + (1 - chain.rate) * lost, jnp.nan)
 
 
-def _equation(inputs: Any, x: jax.Array) -> jax.Array:
+def _equation(inputs: PyTree, x: jax.Array) -> jax.Array:
     """The λ-return of v is the x with x = T^π((1 − λ) v + λ x)."""
     mdp, policy, v, lam = inputs
     lam = lam.astype(x.dtype)
@@ -178,6 +179,6 @@ def _shifted_lambda_return(mdp: MDP, policy: jax.Array, v: jax.Array, lam: jax.A
     return found._replace(values=(1 - lam) * v + lam * found.values)
 
 
-def _evaluate(mdp: MDP, policy: Any) -> Outcome:
+def _evaluate(mdp: MDP, policy: Array) -> Outcome:
     xp = control.library(mdp.discount)
     return _lambda_return(mdp, policy, xp.zeros(mdp.num_states, mdp.dtype), xp.ones(()))

@@ -1,10 +1,9 @@
 """Sums the series of a chain's rewards: the λ-return, and with λ = 1 the whole value."""
 
-from typing import Any
-
 import jax
 
 from hjax.base.shapes import assert_shape
+from hjax.base.types import Array, Carry, Flag, Scalar
 from hjax.models.chain import Chain
 from hjax.numerics import control, linear
 from hjax.numerics.vectors import norm
@@ -12,7 +11,7 @@ from hjax.numerics.vectors import norm
 _ROUGH = 64  # Times the rounding of one step.
 
 
-def lambda_step(chain: Chain, v: jax.Array, stepped: jax.Array, lam: Any) -> linear.Solved:
+def lambda_step(chain: Chain, v: jax.Array, stepped: jax.Array, lam: Scalar) -> linear.Solved:
     """The λ-return of `v`, given `stepped` = T^π v.
 
     It solves for the difference from `stepped`, which is exact at λ = 0 and becomes ever more
@@ -26,7 +25,7 @@ def lambda_step(chain: Chain, v: jax.Array, stepped: jax.Array, lam: Any) -> lin
     return solved._replace(x=stepped + solved.x)
 
 
-def refined_return(chain: Chain, v: Any, lam: Any, terms: Any) -> tuple[Any, Any]:
+def refined_return(chain: Chain, v: Array, lam: Scalar, terms: Scalar) -> tuple[Array, Flag]:
     """The λ-return, and whether it could be found.
 
     A linear solve errs in all states by a share of the largest value. So it is repeated on the
@@ -36,7 +35,7 @@ def refined_return(chain: Chain, v: Any, lam: Any, terms: Any) -> tuple[Any, Any
     earned, eps = abs(chain.rewards), xp.finfo(v.dtype).eps
     least = xp.where(earned > 0, earned, xp.maximum(norm(v), earned.max())).min()
 
-    def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def refine(carry: Carry) -> Carry:
         x, stepped, size, *_ = carry
         solved = lambda_step(chain, x, stepped, lam)
         x, ahead = solved.x, (1 - lam) * v + lam * solved.x

@@ -1,11 +1,10 @@
 """`occupancy`: how much of its time a policy spends in each state."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hjax.base.types import PolicyLike, PyTree, StartLike
 from hjax.engines.batching import map_members
 from hjax.models.mdp import MDP, discounted_argument
 from hjax.numerics import linear
@@ -14,7 +13,7 @@ from hjax.operators.policies import Outcome, checked_outcome, outcome, policy_ar
 from hjax.paths.starts import start_argument, start_chances
 
 
-def occupancy(mdp: MDP, policy: Any, start: Any) -> jax.Array:
+def occupancy(mdp: MDP, policy: PolicyLike, start: StartLike) -> jax.Array:
     """`[..., S]`, the expected discounted number of visits to each state, to working precision.
 
     It sums to 1/(1 − γ), less what is lost to episodes that end. It can be differentiated.
@@ -30,7 +29,7 @@ def occupancy(mdp: MDP, policy: Any, start: Any) -> jax.Array:
     return checked_outcome(map_members(_occupancy, block_size=None, mdp=model, **arguments))
 
 
-def _equation(inputs: Any, visits: jax.Array) -> jax.Array:
+def _equation(inputs: PyTree, visits: jax.Array) -> jax.Array:
     """x = start + γ Pᵀ x. Transposing the chain's product serves every kind of model."""
     mdp, policy, start = inputs
     onwards = jax.vjp(policy_chain(mdp.kernel(), policy).chain.expect, visits)[1]

@@ -1,7 +1,6 @@
 """`simulate`: draws paths under a policy."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,9 @@ import numpy as np
 from jax import lax
 
 from hjax.base import checks
+from hjax.base.checks import Shape
 from hjax.base.pytrees import pytree, replace
+from hjax.base.types import Array, Carry, PolicyLike, PyTree, Scalar, StartLike
 from hjax.engines.batching import Batched
 from hjax.models import rows
 from hjax.models.kernel import Kernel, drawn_index
@@ -37,7 +38,13 @@ class Paths:
 
 
 def simulate(
-    mdp: MDP, policy: Any, key: jax.Array, *, start: Any, steps: int, by_time: bool | None = None
+    mdp: MDP,
+    policy: PolicyLike,
+    key: jax.Array,
+    *,
+    start: StartLike,
+    steps: int,
+    by_time: bool | None = None,
 ) -> Paths:
     """Follows `policy` for `steps` steps. Batch axes broadcast, so an array of keys gives a batch.
 
@@ -72,7 +79,7 @@ def simulate(
 
 
 def _is_timed(
-    shape: checks.Shape, batch: checks.Shape, others: Any, steps: int, by_time: bool | None
+    shape: Shape, batch: Shape, others: tuple[Shape, ...], steps: int, by_time: bool | None
 ) -> bool:
     if by_time is None and len(shape) > len(batch) and shape[-1] != steps:
         matched = any(other[-1:] == shape[-1:] for other in others)
@@ -101,7 +108,7 @@ def _require_allowed(paths: Paths, mdp: MDP) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _paths(steps: int, timed: bool, shapes: tuple[checks.Shape, ...], *trees: Any) -> Paths:
+def _paths(steps: int, timed: bool, shapes: tuple[Shape, ...], *trees: PyTree) -> Paths:
     """Maps over one batch axis at a time, so that what members share is computed once."""
     axes = max(map(len, shapes))
     if not axes:
@@ -126,7 +133,7 @@ def _absorbing(kernel: Kernel) -> jax.Array:
     rewards, expect = jax.linearize(kernel.action_values, jnp.zeros(len(states), kernel.dtype))
     allowed = rewards > -jnp.inf
 
-    def keeps_bit(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def keeps_bit(carry: Carry) -> Carry:
         candidates, index = carry
         side = (states >> (index >> 1)) & 1 == index & 1
         crossing = (allowed & (expect(side.astype(kernel.dtype)) > 0)).any(1)
@@ -137,7 +144,7 @@ def _absorbing(kernel: Kernel) -> jax.Array:
     return lax.while_loop(lambda x: x[0].any() & (x[1] < 2 * bits), keeps_bit, start)[0]
 
 
-def _path(steps: int, timed: bool, mdp: MDP, policy: Any, start: Any, key: jax.Array) -> Paths:
+def _path(steps: int, timed: bool, mdp: MDP, policy: Array, start: Array, key: jax.Array) -> Paths:
     mdp = replace(mdp, discount=jnp.ones_like(mdp.discount))
     kernel = mdp.kernel()
     absorbing, (start_key, key) = _absorbing(lax.stop_gradient(mdp).kernel()), jax.random.split(key)
@@ -148,7 +155,7 @@ def _path(steps: int, timed: bool, mdp: MDP, policy: Any, start: Any, key: jax.A
         valid &= sound
     valid &= (start >= 0) & (start < mdp.num_states)
 
-    def step(carry: tuple[Any, Any], time: Any) -> tuple[Any, Any]:
+    def step(carry: Carry, time: Scalar) -> tuple[Carry, Carry]:
         state, ended = carry
         draws = jax.random.uniform(jax.random.fold_in(key, time), (2,), mdp.dtype)
         action = policy[time, state] if timed else policy[state]

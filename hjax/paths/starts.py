@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, Flag, StartLike
 from hjax.engines.batching import Batched, batched
 from hjax.models import rows
 from hjax.models.by_label import Names, has_labels
 from hjax.models.mdp import MDP
 
 
-def start_argument(start: Any, mdp: MDP) -> Batched:
+def start_argument(start: StartLike, mdp: MDP) -> Batched:
     """Labels or integer states `[...]`, or probabilities `[..., S]`, which may be by label."""
     states = mdp.num_states
     if _is_chances_by_label(start, mdp):
@@ -80,7 +81,7 @@ def _check_not_labels(numbers: np.ndarray, mdp: MDP) -> None:
         warnings.warn(f"{meaning}. {advice.format(others[0])}", stacklevel=4)
 
 
-def start_chances(start: Any, mdp: MDP) -> tuple[Any, Any]:
+def start_chances(start: Array, mdp: MDP) -> tuple[Array, Flag]:
     """One member's start as probabilities `[S]`, and whether it is valid."""
     if not start.ndim:
         start = (jnp.arange(mdp.num_states) == start).astype(mdp.dtype)

@@ -16,6 +16,7 @@ from jax import lax
 from hjax.algorithms.evaluators import MReturn
 from hjax.algorithms.multistep import Multistep
 from hjax.base import checks
+from hjax.base.types import PyTree
 from hjax.engines import devices
 from hjax.models.kernel import Kernel
 from hjax.runs.step import Noise, Step
@@ -63,6 +64,6 @@ def sweep(
     return Step(values, policy), Phase(jnp.where(ended | ~running, 0, done), old), ended
 
 
-def in_pairs(step: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def in_pairs(step: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """A stencil cannot overwrite its input, so a loop of single sweeps would copy the values."""
     return lambda state: step(lax.optimization_barrier(step(state)))

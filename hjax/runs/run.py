@@ -1,6 +1,6 @@
 """`run`: the paper's protocol, on the raw iterates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from hjax.algorithms.algorithm import Algorithm, algorithm_argument
 from hjax.base import checks
 from hjax.base.pytrees import pytree, replace, static
+from hjax.base.types import Array, ArrayLike, Count, Flag, Scalar, ValuesLike
 from hjax.engines.batching import Batched, batched, map_members
 from hjax.engines.loops import Loop, chosen
 from hjax.models.kernel import Kernel
@@ -16,7 +17,7 @@ from hjax.numerics import counts
 from hjax.numerics.vectors import norm
 from hjax.operators import meter
 from hjax.runs import phases
-from hjax.runs.step import Noise, Step, advance, noise_argument
+from hjax.runs.step import Noise, NoiseLike, Step, advance, noise_argument
 from hjax.solver import driver
 from hjax.solver.driver import Progress
 from hjax.solver.recorder import Recorder
@@ -29,14 +30,14 @@ from hjax.theory.scale import USEFUL_SHARE, Scale, default_tol
 def run(
     mdp: MDP,
     algorithm: Algorithm,
-    v0: Any,
+    v0: ValuesLike,
     *,
-    reference: Any = None,
-    tol: Any = None,
-    max_iterations: Any = None,
-    max_queries: Any = None,
-    evaluation_noise: Any = 0.0,
-    greedy_error: Any = 0.0,
+    reference: ValuesLike | None = None,
+    tol: ArrayLike | None = None,
+    max_iterations: ArrayLike | None = None,
+    max_queries: ArrayLike | None = None,
+    evaluation_noise: NoiseLike = 0.0,
+    greedy_error: NoiseLike = 0.0,
     key: jax.Array | None = None,
     trace: int | None = None,
     block_size: int | None = None,
@@ -86,10 +87,8 @@ def run(
         arguments["reference"] = values_argument("reference", reference, mdp)
     elif mode.stops_at_reference or mode.slots:
         optimal = solve(mdp, tol=0, block_size=block_size)
-        arguments |= {
-            "reference": batched(optimal.values, 1),
-            "doubt": batched(optimal.error_bound),
-        }
+        arguments["reference"] = batched(optimal.values, 1)
+        arguments["doubt"] = batched(optimal.error_bound)
     noise = noise_argument(evaluation_noise, greedy_error, key, **arguments)
     found = map_members(_run, block_size=block_size, mode=Batched(mode), noise=noise, **arguments)
     meter.spent(found._queries)
@@ -105,11 +104,11 @@ class _Mode:
 
 
 class _Budget(NamedTuple):
-    count: Any
-    valid: Any
+    count: Count
+    valid: Flag
 
 
-def _budget_argument(max_queries: Any) -> Batched:
+def _budget_argument(max_queries: ArrayLike | None) -> Batched:
     if max_queries is None:
         return Batched(None)
     number = checks.real_array("max_queries", max_queries)
@@ -125,7 +124,9 @@ class _State(NamedTuple):
     phase: phases.Phase | None = None
 
 
-def _target(kernel: Kernel, reference: Any, doubt: Any, tol: Any, reachable: Any) -> Any:
+def _target(
+    kernel: Kernel, reference: Array, doubt: Scalar, tol: Scalar, reachable: Scalar
+) -> tuple[Scalar, Flag, Flag]:
     """The error at which to stop, whether the reference is good enough to tell, and whether the
     default had to go below what is surely `reachable` to be of any use."""
     best_rewards = kernel.best_rewards()
@@ -158,10 +159,10 @@ def _run(
     target, trusted, strained = _target(kernel, origin, doubt, tol, reachable)
     patience = driver.patience(kernel.discount)
 
-    def exceeds_budget(total: jax.Array) -> Any:
+    def exceeds_budget(total: jax.Array) -> Flag:
         return max_queries is not None and ~counts.at_most(total, max_queries.count)
 
-    def judge(progress: Progress, error: jax.Array, finished: Any) -> Progress:
+    def judge(progress: Progress, error: jax.Array, finished: Flag) -> Progress:
         arrived = mode.stops_at_reference and error <= target
         stalled = not mode.limited and progress.idle >= patience
         tired = not mode.limited and strained & (progress.idle >= driver.PATIENCE_AT_FLOOR)
@@ -206,18 +207,13 @@ def _run(
     def finish(state: _State) -> Solution:
         last, recorder, end, _ = state
         greedy, stepped = kernel.greedy(last.values)
-        solution = driver.conclude(
-            end,
-            last.values,
-            jnp.where(end.iterations == 0, greedy, last.policy),
-            certify(kernel, last.values, stepped).bound_for(last.values, stepped),
-            recorder,
-        )
+        policy = jnp.where(end.iterations == 0, greedy, last.policy)
+        bound = certify(kernel, last.values, stepped).bound_for(last.values, stepped)
+        solution = driver.conclude(end, last.values, policy, bound, recorder)
         return replace(solution, policies=algorithm.policies(last.memory))
 
-    first = _State(
-        Step(v0, kernel.no_policy(), algorithm.first_memory(kernel, v0)), recorder, start
-    )
+    given = Step(v0, kernel.no_policy(), algorithm.first_memory(kernel, v0))
+    first = _State(given, recorder, start)
     loop = Loop(first, lambda state: state.progress.running, iterate, finish)
     if mode.in_phases and phases.are_cheap(kernel, noise):
         first = first._replace(phase=phases.Phase.first(algorithm, v0))

@@ -12,6 +12,7 @@ from hjax.algorithms.algorithm import Algorithm, Chance, Iterate, algorithm_argu
 from hjax.algorithms.custom import like_memory
 from hjax.base import checks
 from hjax.base.pytrees import pytree, static
+from hjax.base.types import Array, ArrayLike, Count, Flag, PyTree, Scalar, ValuesLike
 from hjax.engines import snapshots
 from hjax.engines.batching import Batched, map_members
 from hjax.models.kernel import Choice, Kernel
@@ -19,6 +20,7 @@ from hjax.models.mdp import MDP, discounted_argument, values_argument
 from hjax.operators import meter
 
 NoiseFunction = Callable[[jax.Array, jax.Array], jax.Array]
+NoiseLike = ArrayLike | NoiseFunction
 _CHOICE, _VALUES, _ALGORITHM, _DELTA = range(4)  # What an iteration needs keys for.
 
 
@@ -34,7 +36,7 @@ class Step:
 
     values: jax.Array
     policy: jax.Array
-    memory: Any = None
+    memory: PyTree = None
 
 
 @pytree
@@ -56,11 +58,11 @@ class Noise:
     def disturbs_choices(self) -> bool:
         return self.greedy_error is not None or self.greedy_function is not None
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Flag:
         levels = [x for x in (self.amplitude, self.greedy_error) if x is not None]
         return jnp.array([(x >= 0) & (x < jnp.inf) for x in levels], bool).all()
 
-    def key(self, iteration: Any, purpose: int) -> Any:
+    def key(self, iteration: Scalar, purpose: int) -> Array:
         """None if no key was given."""
         if self.key_data is None:
             return None
@@ -69,7 +71,9 @@ class Noise:
         # The keys of the first two purposes are part of a sweep's stored format.
         return jax.random.split(key)[purpose] if purpose < 2 else jax.random.fold_in(key, purpose)
 
-    def chance(self, kernel: Kernel, algorithm: Algorithm, delta: Any, iteration: Any) -> Chance:
+    def chance(
+        self, kernel: Kernel, algorithm: Algorithm, delta: Array, iteration: Scalar
+    ) -> Chance:
         def greedy(leaves: jax.Array) -> Choice:
             key = self.key(iteration, _CHOICE)
             draws = None if key is None else jax.random.uniform(key, delta.shape, jnp.float32)
@@ -81,15 +85,15 @@ class Noise:
             own = unseeded_key(iteration) if own is None else own
         return Chance(None if delta is None else greedy, own)
 
-    def delta(self, v: jax.Array, iteration: Any) -> Any:
+    def delta(self, v: jax.Array, iteration: Scalar) -> Array:
         """δ `[S]`, or None."""
-        delta: Any = self.greedy_error
+        delta: Array = self.greedy_error
         if self.greedy_function is not None:
             delta = _drawn("greedy_error", self.greedy_function, self.key(iteration, _DELTA), v)
             checks.non_negative("greedy_error", delta)
         return None if delta is None else jnp.broadcast_to(delta.astype(v.dtype), v.shape)
 
-    def added_to(self, v: jax.Array, iteration: Any) -> jax.Array:
+    def added_to(self, v: jax.Array, iteration: Scalar) -> jax.Array:
         if not self.disturbs_values:
             return v
         key = self.key(iteration, _VALUES)
@@ -103,7 +107,7 @@ def _as_noise(name: str, returned: object) -> jax.Array:
     return checks.real_array(f"what {name} returns", returned)
 
 
-def _drawn(name: str, function: Any, key: Any, v: jax.Array) -> Any:
+def _drawn(name: str, function: Any, key: Array, v: jax.Array) -> Array:
     drawn = _as_noise(name, function(key, v))
     if drawn.shape not in ((), v.shape):
         raise ValueError(f"{name} must return shape {v.shape}, got {drawn.shape}")
@@ -111,11 +115,11 @@ def _drawn(name: str, function: Any, key: Any, v: jax.Array) -> Any:
 
 
 def noise_argument(
-    evaluation_noise: Any, greedy_error: Any, key: Any, **others: Batched
+    evaluation_noise: NoiseLike, greedy_error: NoiseLike, key: jax.Array | None, **others: Batched
 ) -> Batched:
     """The noise for a batch of `others`. One key for many members is split among them."""
 
-    def level(name: str, value: Any) -> Any:
+    def level(name: str, value: NoiseLike) -> Array | None:
         if callable(value):
             return None
         array = checks.non_negative(name, value)
@@ -126,7 +130,7 @@ def noise_argument(
         "greedy_error": level("greedy_error", greedy_error),
     }
     shapes = {name: array.shape for name, array in levels.items() if array is not None}
-    key_data: Any = None
+    key_data: Array = None
     key_kind = None
     if key is None and (callable(evaluation_noise) or "evaluation_noise" in shapes):
         raise ValueError("evaluation_noise needs a key, such as key=jax.random.key(0)")
@@ -134,17 +138,14 @@ def noise_argument(
         key = checks.keys("key", key)
         whole = checks.common_batch(**shapes, **{name: x.shape for name, x in others.items()})
         key = jax.random.split(key, whole) if whole and not key.shape else key
-        key_data, key_kind, shapes["key"] = (
-            jax.random.key_data(key),
-            jax.random.key_impl(key),
-            key.shape,
-        )
+        key_data, key_kind = jax.random.key_data(key), jax.random.key_impl(key)
+        shapes["key"] = key.shape
     shape = checks.common_batch(**shapes)
 
-    def spread(array: Any, core: checks.Shape = ()) -> Any:
+    def spread(array: Array | None, core: checks.Shape = ()) -> Array | None:
         return None if array is None else checks.namespace(array).broadcast_to(array, shape + core)
 
-    def as_it_is(name: str, function: Any) -> NoiseFunction | None:
+    def as_it_is(name: str, function: NoiseLike) -> NoiseFunction | None:
         if not callable(function) or not snapshots.are_needed():
             return function if callable(function) else None
         mdp = others["mdp"].tree
@@ -161,12 +162,12 @@ def noise_argument(
 def step(
     mdp: MDP,
     algorithm: Algorithm,
-    v: Any,
+    v: ValuesLike,
     *,
-    evaluation_noise: Any = 0.0,
-    greedy_error: Any = 0.0,
+    evaluation_noise: NoiseLike = 0.0,
+    greedy_error: NoiseLike = 0.0,
     key: jax.Array | None = None,
-    memory: Any = None,
+    memory: PyTree = None,
 ) -> Step:
     """One iteration from `v` `[..., S]`, for loops of your own. The arguments are those of `run`.
 
@@ -191,7 +192,12 @@ def step(
 
 
 def advance(
-    kernel: Kernel, algorithm: Algorithm, noise: Noise, v: jax.Array, memory: Any, iteration: Any
+    kernel: Kernel,
+    algorithm: Algorithm,
+    noise: Noise,
+    v: jax.Array,
+    memory: PyTree,
+    iteration: Scalar,
 ) -> Iterate:
     """`step` on one model."""
     delta = noise.delta(v, iteration)
@@ -202,7 +208,9 @@ def advance(
     return latest._replace(values=values)
 
 
-def _step(mdp: MDP, algorithm: Algorithm, noise: Noise, v: jax.Array, memory: Any) -> Any:
+def _step(
+    mdp: MDP, algorithm: Algorithm, noise: Noise, v: jax.Array, memory: PyTree
+) -> tuple[Step, Count]:
     kernel = mdp.own_kernel()
     first = algorithm.first_memory(kernel, v)
     memory = first if memory is None else like_memory(memory, first, "step was given")

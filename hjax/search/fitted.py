@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from hjax.algorithms.evaluators import MReturn
 from hjax.algorithms.multistep import Multistep
 from hjax.base import checks
 from hjax.base.pytrees import pytree, static
+from hjax.base.types import ArrayLike, PyTree, Scalar
 from hjax.numerics.counts import SERIES_ACCURACY
 from hjax.search.targets import lambda_targets
 from hjax.search.tree import (
@@ -40,28 +40,28 @@ class Fit:
         queries: The simulator calls of the whole run, a Python integer.
     """
 
-    params: Any
+    params: PyTree
     losses: jax.Array
-    history: Any
+    history: PyTree
     queries: int = static()
 
 
 def fitted_pi(
     step: Simulator,
-    apply: Callable[[Any, Any], Any],
-    params: Any,
+    apply: Callable[[PyTree, PyTree], Scalar],
+    params: PyTree,
     optimizer: optax.GradientTransformation,
     algorithm: Algorithm,
-    states: Any,
+    states: PyTree,
     *,
     num_actions: int,
-    discount: Any,
+    discount: ArrayLike,
     iterations: int,
     fit_steps: int,
     horizon: int | None = None,
     allowed: OfState | None = None,
     key: jax.Array | None = None,
-    monitor: Callable[[Any], Any] | None = None,
+    monitor: Callable[[PyTree], PyTree] | None = None,
 ) -> Fit:
     """Runs `algorithm` with a learned value function, as one `lax.scan`.
 
@@ -92,7 +92,8 @@ def fitted_pi(
     length, lam = _rollout(algorithm, checked_horizon_discount(discount), horizon)
     keys = jax.random.split(checks.keys("key", key), iterations) if callable(states) else None
 
-    def draw(key: jax.Array | None) -> Any:  # New at each call, or JAX would recall an old trace.
+    # New at each call, or JAX would recall an old trace.
+    def draw(key: jax.Array | None) -> PyTree:
         return states(key) if callable(states) else jax.tree.map(jnp.asarray, states)
 
     count = _count(jax.eval_shape(draw, None if keys is None else keys[0]))
@@ -101,11 +102,11 @@ def fitted_pi(
         tree_search, step, num_actions=num_actions, h=tree.h, discount=discount, allowed=allowed
     )
 
-    def value(params: Any, state: Any) -> jax.Array:
+    def value(params: PyTree, state: PyTree) -> jax.Array:
         return jnp.reshape(apply(params, state), ())
 
-    def target(params: Any, start: Any) -> jax.Array:
-        def move(state: Any, _: None) -> tuple[Any, Any]:
+    def target(params: PyTree, start: PyTree) -> jax.Array:
+        def move(state: PyTree, _: None) -> tuple[PyTree, PyTree]:
             found = search(functools.partial(value, params), state)
             reached, reward, done = step(state, found.action)
             reached = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), reached, state)
@@ -116,14 +117,14 @@ def fitted_pi(
         rewards, tails, done = lax.scan(move, start, length=length)[1]
         return lambda_targets(rewards, tails, discount=discount, lam=lam, terminated=done)[0]
 
-    def iterate(learner: Any, key: Any) -> tuple[Any, Any]:
+    def iterate(learner: PyTree, key: jax.Array | None) -> tuple[PyTree, PyTree]:
         starts = draw(key)
         targets = lax.stop_gradient(jax.vmap(target, (None, 0))(learner[0], starts))
 
-        def loss(params: Any) -> jax.Array:
+        def loss(params: PyTree) -> jax.Array:
             return jnp.square(jax.vmap(value, (None, 0))(params, starts) - targets).mean() / 2
 
-        def descend(_: Any, learner: Any) -> Any:
+        def descend(_: Scalar, learner: PyTree) -> PyTree:
             params, memory = learner
             error, slope = jax.value_and_grad(loss)(params)
             for_line_search = {"value": error, "grad": slope, "value_fn": loss}
@@ -138,7 +139,7 @@ def fitted_pi(
     return Fit(params, *records, iterations * count * length * (tree.nodes + 1))  # type: ignore[call-arg]
 
 
-def _rollout(algorithm: Multistep, discount: Any, horizon: int | None) -> tuple[int, Any]:
+def _rollout(algorithm: Multistep, discount: Scalar, horizon: int | None) -> tuple[int, Scalar]:
     """The steps to take and the λ to weigh them by: an m-return is m steps with λ = 1."""
     evaluator = algorithm.evaluator
     if isinstance(evaluator, MReturn):
@@ -154,7 +155,7 @@ def _rollout(algorithm: Multistep, discount: Any, horizon: int | None) -> tuple[
     raise ValueError("give a horizon: lam times discount is traced, or very close to 1")
 
 
-def _count(states: Any) -> int:
+def _count(states: PyTree) -> int:
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(states)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(f"states must have one leading axis of N states, got {sorted(lengths)}")

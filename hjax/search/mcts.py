@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hjax.base.types import Carry, PyTree, Scalar
 from hjax.search.tree import SearchResult
 
 _FIELDS = (
@@ -49,17 +50,16 @@ def _backup(
     rewards: jax.Array,
     discounts: jax.Array,
     invalid: jax.Array | None,
-    embeddings: Any,
+    embeddings: PyTree,
 ) -> SearchResult:
     tried = index >= 0
     if invalid is not None:
         tried = tried.at[0].set(tried[0] & ~invalid.astype(bool))
 
-    def edges(node: Any, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def edges(node: Scalar, values: jax.Array) -> tuple[jax.Array, jax.Array]:
         children = jnp.where(tried[node] & (discounts[node] != 0), values[index[node]], 0)
-        return children, jnp.where(
-            tried[node], rewards[node] + discounts[node] * children, -jnp.inf
-        )
+        q = jnp.where(tried[node], rewards[node] + discounts[node] * children, -jnp.inf)
+        return children, q
 
     def settle(values: jax.Array, node: jax.Array) -> tuple[jax.Array, jax.Array]:
         q = edges(node, values)[1]
@@ -69,10 +69,10 @@ def _backup(
     # mctx numbers a node after its parent.
     values, choices = lax.scan(settle, raw, jnp.arange(len(raw)), reverse=True)
 
-    def goes_on(path: tuple[Any, Any]) -> jax.Array:
+    def goes_on(path: Carry) -> jax.Array:
         return tried[path[0], choices[path[0]]] & (path[1] != 0)
 
-    def descend(path: tuple[Any, Any]) -> tuple[Any, Any]:
+    def descend(path: Carry) -> Carry:
         node, weight = path
         return index[node, choices[node]], weight * discounts[node, choices[node]]
 

@@ -14,25 +14,26 @@ from jax import lax
 
 from hjax.base import checks
 from hjax.base.buffers import own_copy
+from hjax.base.types import Array, ArrayLike, Scalar
 from hjax.operators import checked_lam
 from hjax.search.tree import checked_horizon_discount
 
 
 def m_step_targets(
-    rewards: Any,
-    next_values: Any,
+    rewards: ArrayLike,
+    next_values: ArrayLike,
     *,
-    discount: Any,
-    m: Any,
-    terminated: Any = False,
-    truncated: Any = False,
+    discount: ArrayLike,
+    m: ArrayLike,
+    terminated: ArrayLike = False,
+    truncated: ArrayLike = False,
 ) -> jax.Array:
     """`[..., T]`: from each step, `m` discounted rewards and then `next_values`."""
     m = _single("m", checks.whole_numbers("m", m, 1))
     rewards, tail, cut = _trajectory(rewards, next_values, terminated, truncated)
     discount = jnp.asarray(checked_horizon_discount(discount), rewards.dtype)
 
-    def lengthen(_: Any, targets: jax.Array) -> jax.Array:
+    def lengthen(_: Scalar, targets: jax.Array) -> jax.Array:
         return rewards + discount * jnp.where(cut, tail, jnp.roll(targets, -1, -1))
 
     steps = checks.namespace(m).minimum(m, rewards.shape[-1])
@@ -40,13 +41,13 @@ def m_step_targets(
 
 
 def lambda_targets(
-    rewards: Any,
-    next_values: Any,
+    rewards: ArrayLike,
+    next_values: ArrayLike,
     *,
-    discount: Any,
-    lam: Any,
-    terminated: Any = False,
-    truncated: Any = False,
+    discount: ArrayLike,
+    lam: ArrayLike,
+    terminated: ArrayLike = False,
+    truncated: ArrayLike = False,
 ) -> jax.Array:
     """`[..., T]`: the λ-return from each step.
 
@@ -57,7 +58,7 @@ def lambda_targets(
     discount = jnp.asarray(checked_horizon_discount(discount), rewards.dtype)
     lam = jnp.where((lam >= 0) & (lam <= 1), lam, jnp.nan).astype(rewards.dtype)
 
-    def earlier(later: jax.Array, now: Any) -> tuple[jax.Array, jax.Array]:
+    def earlier(later: jax.Array, now: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
         reward, value, last = now
         target = reward + discount * ((1 - lam) * value + lam * jnp.where(last, value, later))
         return target, target
@@ -66,13 +67,13 @@ def lambda_targets(
     return jnp.moveaxis(lax.scan(earlier, tail[..., -1], by_time, reverse=True)[1], 0, -1)
 
 
-def _single(name: str, array: Any) -> Any:
+def _single(name: str, array: Array) -> Array:
     if array.ndim:
         raise ValueError(f"{name} must be one number, got shape {array.shape}: use jax.vmap")
     return array
 
 
-def _trajectory(*given: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _trajectory(*given: ArrayLike) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The rewards, the values after each step, and where a return may not go on."""
     names = "rewards", "next_values", "terminated", "truncated"
     arrays = dict(zip(names, map(checks.real_array, names, given), strict=True))

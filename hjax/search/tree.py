@@ -1,7 +1,7 @@
 """Depth-h search from one state of a simulator. Use `jax.vmap` for many states."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from hjax.base import checks
 from hjax.base.pytrees import pytree
 from hjax.base.shapes import assert_shape
+from hjax.base.types import Array, ArrayLike, Flag, PyTree, Scalar
+from hjax.engines.loops import chosen
 
 MAX_NODES = 2**22
 _MAX_DEPTH = 64
-Simulator = Callable[..., tuple[Any, Any, Any]]
-OfState = Callable[[Any], Any]
+Simulator = Callable[..., tuple[PyTree, Scalar, Flag]]
+OfState = Callable[[PyTree], Array]
 
 
 @pytree
@@ -34,18 +36,18 @@ class SearchResult:
     root: jax.Array
     children: jax.Array
     action_values: jax.Array
-    leaf: Any
+    leaf: PyTree
     leaf_discount: jax.Array
 
 
 def tree_search(
     step: Simulator,
     value_fn: OfState,
-    state: Any,
+    state: PyTree,
     *,
     num_actions: int,
     h: int,
-    discount: Any,
+    discount: ArrayLike,
     allowed: OfState | None = None,
     max_nodes: int = MAX_NODES,
 ) -> SearchResult:
@@ -68,12 +70,12 @@ def tree_search(
 def sampled_tree_search(
     step: Simulator,
     value_fn: OfState,
-    state: Any,
+    state: PyTree,
     key: jax.Array,
     *,
     num_actions: int,
     h: int,
-    discount: Any,
+    discount: ArrayLike,
     samples: int,
     backup: str = "max",
     allowed: OfState | None = None,
@@ -108,7 +110,7 @@ class TreeShape(NamedTuple):
         return sum((self.actions * self.samples) ** depth for depth in range(1, self.h + 1))
 
 
-def checked_shape(actions: Any, samples: Any, h: Any, max_nodes: Any) -> TreeShape:
+def checked_shape(actions: int, samples: int, h: Scalar, max_nodes: int) -> TreeShape:
     shape = TreeShape(*map(checks.size, ("num_actions", "samples", "h"), (actions, samples, h)))  # type: ignore[arg-type]
     limit, size = checks.size("max_nodes", max_nodes), f"{actions * samples}^{h} leaves"
     if shape.h > _MAX_DEPTH:
@@ -121,7 +123,7 @@ def checked_shape(actions: Any, samples: Any, h: Any, max_nodes: Any) -> TreeSha
     return shape
 
 
-def checked_horizon_discount(discount: Any) -> Any:
+def checked_horizon_discount(discount: ArrayLike) -> Scalar:
     """A discount over finitely many steps, where 1 is fine. It takes the dtype of the values."""
     array = checks.real_array("discount", discount)
     if array.ndim:
@@ -136,19 +138,23 @@ class _Level(NamedTuple):
 
     rewards: jax.Array
     done: jax.Array
-    states: Any
+    states: PyTree
 
 
-def _scalar(name: str, value: Any) -> jax.Array:
+def _scalar(name: str, value: Scalar) -> jax.Array:
     if jnp.size(value) != 1:
         raise ValueError(f"{name} must be one number, got shape {jnp.shape(value)}")
     return jnp.reshape(value, ())
 
 
 def _expand(
-    step: Simulator, allowed: OfState | None, states: Any, key: Any, shape: TreeShape
+    step: Simulator,
+    allowed: OfState | None,
+    states: PyTree,
+    key: jax.Array | None,
+    shape: TreeShape,
 ) -> _Level:
-    def edge(state: Any, action: jax.Array, key: Any) -> _Level:
+    def edge(state: PyTree, action: jax.Array, key: jax.Array | None) -> _Level:
         result = step(state, action, key)
         if not isinstance(result, tuple | list) or len(result) != 3:
             raise ValueError("step must return (next_state, reward, done)")
@@ -170,10 +176,10 @@ def _expand(
 def _search(
     step: Simulator,
     value_fn: OfState,
-    state: Any,
-    key: Any,
+    state: PyTree,
+    key: jax.Array | None,
     shape: TreeShape,
-    discount: Any,
+    discount: Scalar,
     allowed: OfState | None,
 ) -> SearchResult:
     discount = checked_horizon_discount(discount)
@@ -198,7 +204,8 @@ def _search(
     node, ended, leaf = jnp.int32(0), jnp.bool_(False), None
     for level, choice in zip(levels, reversed(choices), strict=True):
         node = (node * shape.actions + choice[node]) * shape.samples
-        leaf = _either(ended, leaf, jax.tree.map(lambda x, node=node: x[node], level.states))
+        reached = jax.tree.map(lambda x, node=node: x[node], level.states)
+        leaf = reached if leaf is None else chosen(ended, leaf, reached)
         ended |= level.done.ravel()[node]
     weight = jnp.where(ended, 0, discount**shape.h).astype(q.dtype)
     return SearchResult(choices[-1][0], values[0], children[0].mean(1), q[0], leaf, weight)
@@ -210,7 +217,3 @@ def _crossed(draws: jax.Array) -> jax.Array:
     halves = [jnp.where(allowed, x.mean(2), -jnp.inf) for x in jnp.array_split(draws, 2, axis=2)]
     nodes = jnp.arange(len(draws))
     return halves[0][nodes, halves[1].argmax(1)] / 2 + halves[1][nodes, halves[0].argmax(1)] / 2
-
-
-def _either(keep: jax.Array, old: Any, new: Any) -> Any:
-    return new if old is None else jax.tree.map(lambda a, b: jnp.where(keep, a, b), old, new)

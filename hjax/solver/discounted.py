@@ -6,15 +6,16 @@ are far smaller. A model with such outliers therefore ends with a few iterations
 the true values, and on those residuals alone that exceed their own state's rounding.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from hjax.base.types import Array, Flag, Scalar
 from hjax.models.kernel import Kernel
 from hjax.numerics import control
 from hjax.numerics.vectors import norm
 from hjax.operators import Lookahead
 from hjax.solver import driver
 from hjax.solver.driver import Progress
-from hjax.solver.iteration import Criterion, State
+from hjax.solver.iteration import Criterion, Evaluation, State
 from hjax.solver.solution import Solution, Status
 from hjax.solver.strategies import Proposing, Situation, Strategy
 from hjax.theory.certificate import Certificate, certify
@@ -24,27 +25,27 @@ from hjax.theory.scale import Scale, default_tol
 class Review(NamedTuple):
     """How an answer compares with the size of the values. It is made only near the end."""
 
-    useful: Any
-    outliers: Any
-    least: Any  # As in `Scale`.
+    useful: Flag
+    outliers: Flag
+    least: Scalar  # As in `Scale`.
 
 
 class Proof(NamedTuple):
     certificate: Certificate
     review: Review
-    refining: Any
-    refine_next: Any
-    unsettled: Any  # While refining: the largest residual that is not rounding,
-    rough: Any  # and whether any is far from that.
-    bound: Any
+    refining: Flag
+    refine_next: Flag
+    unsettled: Scalar  # While refining: the largest residual that is not rounding,
+    rough: Flag  # and whether any is far from that.
+    bound: Scalar
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Scalar:
         return control.library(self.bound).where(self.refining, self.unsettled, self.bound)
 
 
 class Discounted(Criterion):
-    def __init__(self, kernel: Kernel, tol: Any) -> None:
+    def __init__(self, kernel: Kernel, tol: Scalar | None) -> None:
         super().__init__(kernel)
         self.myopic = kernel.myopic()
         self.best_rewards = kernel.best_rewards() if self.myopic is None else self.myopic[1]
@@ -52,7 +53,7 @@ class Discounted(Criterion):
         self.tol = default_tol(self.best_rewards) if tol is None else tol.astype(kernel.dtype)
         self.eps = self.xp.finfo(kernel.dtype).eps
 
-    def head_start(self, v0: Any, strategy: Strategy) -> Any:
+    def head_start(self, v0: Array, strategy: Strategy) -> Array:
         """Where to start. From zero, the first step needs no transitions: T 0 is the best rewards.
 
         It is either taken by the strategy, or left to `look_ahead`, whose policy is then evaluated.
@@ -70,7 +71,7 @@ class Discounted(Criterion):
         known = Lookahead(self.myopic[0], state.v, self.myopic[1])
         return control.when(state.v.any() | (state.strategy.h > 1), lambda: searched(state), known)
 
-    def no_proof(self, v: Any) -> Proof:
+    def no_proof(self, v: Array) -> Proof:
         zero, no = self.xp.zeros((), v.dtype), self.xp.bool_(False)
         certificate = Certificate(*[zero] * len(Certificate._fields))
         return Proof(certificate, Review(no, no, zero), no, no, zero, no, zero)
@@ -94,34 +95,34 @@ class Discounted(Criterion):
         scale = Scale(self.values(proof, ahead.root), proof.bound, self.best_rewards)
         review = Review(scale.dwarfs(proof.bound), scale.has_outliers(), scale.least)
 
-        def residuals() -> tuple[Any, Any]:
+        def residuals() -> tuple[Scalar, Flag]:
             left = abs(self.denoised(ahead, scale.least) - ahead.children)
             return left.max(), (left > self.eps**0.5 * self.sizes(ahead, scale.least)).any()
 
         unsettled, rough = control.when(proof.refining, residuals, (proof.unsettled, proof.rough))
         return proof._replace(review=review, unsettled=unsettled, rough=rough)
 
-    def sizes(self, ahead: Lookahead, least: Any) -> Any:
+    def sizes(self, ahead: Lookahead, least: Scalar) -> Array:
         return self.xp.maximum(self.xp.maximum(abs(ahead.root), abs(self.best_rewards)), least)
 
-    def values(self, proof: Proof, stepped: Any) -> Any:
+    def values(self, proof: Proof, stepped: Array) -> Array:
         return stepped + self.xp.where(proof.refining, 0, proof.certificate.shift)
 
-    def denoised(self, ahead: Lookahead, least: Any) -> Any:
+    def denoised(self, ahead: Lookahead, least: Scalar) -> Array:
         """T v, or v where the two differ by no more than that state's own rounding."""
         noise = (self.kernel.rows.terms + 4) * self.eps * self.sizes(ahead, least)
         return self.xp.where(abs(ahead.root - ahead.children) > noise, ahead.root, ahead.children)
 
-    def at_floor(self, certificate: Certificate) -> Any:
+    def at_floor(self, certificate: Certificate) -> Flag:
         """On a periodic chain, rounding errors pile up for 1/(1 − γ) sweeps."""
         return certificate.bound * (1 - self.kernel.discount) <= 2 * certificate.rounding
 
-    def is_spent(self, certificate: Certificate) -> Any:
+    def is_spent(self, certificate: Certificate) -> Flag:
         """Whether rounding is most of the bound, and leaves nothing that is worth going on for."""
         hopeless = (certificate.rounding > self.tol) | (not self.demanded)
         return (certificate.bound <= 2 * certificate.rounding) & hopeless
 
-    def is_met(self, proof: Proof) -> Any:
+    def is_met(self, proof: Proof) -> Flag:
         return (proof.bound <= self.tol) & (proof.review.useful | self.demanded)
 
     def judge(self, progress: Progress, proof: Proof) -> Progress:
@@ -142,7 +143,7 @@ class Discounted(Criterion):
         )
         return progress.restarted(proof.refine_next)
 
-    def evaluate(self, state: State, ahead: Lookahead) -> tuple[Any, Any, Strategy]:
+    def evaluate(self, state: State, ahead: Lookahead) -> Evaluation:
         xp, proof, certificate = self.xp, state.proof, state.proof.certificate
         chain = self.kernel.chain(ahead.policy)
         remembers = isinstance(state.strategy, Proposing)  # Earlier values, which would not shift.
@@ -152,14 +153,10 @@ class Discounted(Criterion):
         # A bound that meets the tolerance and is of no use must go on to the floor.
         goal = xp.where(proof.bound <= self.tol, 2 * certificate.rounding, goal)
         enough = (goal - certificate.rounding) * (1 - self.kernel.discount)
-        usual = ahead.root - drift
+        usual, least = ahead.root - drift, proof.review.least
         root, residual, aim = control.when(
             proof.refining,
-            lambda: (
-                self.denoised(ahead, proof.review.least),
-                proof.unsettled,
-                self.eps * proof.review.least,
-            ),
+            lambda: (self.denoised(ahead, least), proof.unsettled, self.eps * least),
             (usual, certificate.residual, xp.maximum(enough, self.eps * norm(usual)) / 2),
         )
         values, finished, strategy = state.strategy.evaluate(
@@ -179,7 +176,7 @@ class Discounted(Criterion):
         values = self.values(end.proof, end.v)
         return driver.conclude(end.progress, values, end.policy, end.proof.bound, end.recorder)
 
-    def as_given(self, v: Any, start: State) -> Solution:
+    def as_given(self, v: Array, start: State) -> Solution:
         """`v` itself with its bound, in place of any iteration."""
         policy, stepped = self.kernel.greedy(v)
         certificate = certify(self.kernel, v, stepped)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, ArrayLike, Count, Flag, Scalar
 from hjax.engines.batching import Batched, batched
 from hjax.numerics import counts
 from hjax.numerics.control import library
@@ -17,17 +18,17 @@ DEFAULT_MAX_ITERATIONS = 1_000_000
 
 
 class Progress(NamedTuple):
-    status: Any
-    iterations: Any
-    queries: Any
-    best_error: Any
-    idle: Any  # Iterations since the error was last at its lowest.
+    status: Scalar
+    iterations: Scalar
+    queries: Count
+    best_error: Scalar
+    idle: Scalar  # Iterations since the error was last at its lowest.
 
     @property
-    def running(self) -> Any:
+    def running(self) -> Flag:
         return self.status == RUNNING
 
-    def after(self, error: Any, queries: Any) -> "Progress":
+    def after(self, error: Scalar, queries: Count) -> "Progress":
         """The progress one iteration later."""
         xp, improved = library(error), error < self.best_error
         return Progress(
@@ -38,13 +39,13 @@ class Progress(NamedTuple):
             xp.where(improved, 0, self.idle + 1),
         )
 
-    def restarted(self, now: Any) -> "Progress":
+    def restarted(self, now: Flag) -> "Progress":
         """Forgets the lowest error if `now`, for a loop that goes on with another aim."""
         xp = library(now)
         best_error, idle = xp.where(now, xp.inf, self.best_error), xp.where(now, 0, self.idle)
         return self._replace(best_error=best_error, idle=idle)
 
-    def judged(self, *rules: tuple[Any, Status]) -> "Progress":
+    def judged(self, *rules: tuple[Flag, Status]) -> "Progress":
         """Takes the status of the first rule that applies."""
         xp, status = library(self.status), self.status
         for applies, verdict in reversed(rules):
@@ -52,14 +53,14 @@ class Progress(NamedTuple):
         return self._replace(status=status)
 
 
-def begin(like: Any) -> Progress:
+def begin(like: Array) -> Progress:
     """The progress before any iteration, in the library and dtype of the array `like`."""
     xp = library(like)
     zero, unknown = xp.int32(0), xp.full((), xp.inf, like.dtype)
     return Progress(xp.int32(RUNNING), zero, xp.asarray(counts.ZERO), unknown, zero)
 
 
-def patience(discount: Any) -> Any:
+def patience(discount: Scalar) -> Scalar:
     """Iterations without a new lowest error after which none is to be expected.
 
     An error bound can overstate the error by 2/(1 − γ), and may rise while the error falls. In
@@ -73,22 +74,24 @@ def undiscounted_patience(states: int) -> int:
     return 500 + states
 
 
-def tol_argument(tol: Any) -> Batched:
+def tol_argument(tol: ArrayLike | None) -> Batched:
     return batched(None if tol is None else checks.non_negative("tol", tol))
 
 
-def iterations_argument(max_iterations: Any, default: int = DEFAULT_MAX_ITERATIONS) -> Batched:
+def iterations_argument(
+    max_iterations: ArrayLike | None, default: int = DEFAULT_MAX_ITERATIONS
+) -> Batched:
     if max_iterations is None:
         return Batched(np.array(default, np.int32))
     return batched(checks.whole_numbers("max_iterations", max_iterations, 0))
 
 
-def slots_argument(trace: Any) -> int:
+def slots_argument(trace: int | None) -> int:
     return 0 if trace is None else checks.size("trace", trace, least=2)
 
 
 def conclude(
-    progress: Progress, values: Any, policy: Any, bound: Any, recorder: Any = None
+    progress: Progress, values: Array, policy: Array, bound: Scalar, recorder: Any = None
 ) -> Solution:
     xp = library(values)
     invalid = (progress.status == int(Status.INVALID_INPUT)) | ~xp.isfinite(values).all()

@@ -1,12 +1,12 @@
 """`solve_horizon`: backward induction."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from hjax.base import checks
 from hjax.base.pytrees import pytree, static
+from hjax.base.types import Array, Scalar, ValuesLike
 from hjax.engines import devices
 from hjax.engines.batching import Batched
 from hjax.host.dispatch import dispatch
@@ -23,7 +23,7 @@ _BLOCK_BYTES = 2**24
 
 
 def solve_horizon(
-    mdp: MDP, horizon: int, *, terminal_values: Any = None, engine: str = "auto"
+    mdp: MDP, horizon: int, *, terminal_values: ValuesLike | None = None, engine: str = "auto"
 ) -> HorizonSolution:
     """Finds the best values and policy for each time, when `horizon` steps are to be made.
 
@@ -65,7 +65,7 @@ class _Time:
     steps: int = static()
 
 
-def _horizon(mdp: MDP, last: Any, time: _Time) -> HorizonSolution:
+def _horizon(mdp: MDP, last: Array, time: _Time) -> HorizonSolution:
     kernel = mdp.own_kernel()
     xp = kernel.xp
     policy, values = control.backwards(kernel.greedy, kernel.no_policy(), last, time.steps)
@@ -85,7 +85,7 @@ def _horizon(mdp: MDP, last: Any, time: _Time) -> HorizonSolution:
     )
 
 
-def _bound(kernel: Kernel, sizes: Any) -> Any:
+def _bound(kernel: Kernel, sizes: Array) -> Scalar:
     """From the norm of the values at each time. An error δ made t steps ahead counts as γ^t δ."""
     xp, eps, steps = kernel.xp, np.finfo(kernel.dtype).eps, len(sizes) - 1
     errors = step_error(kernel, sizes[1:], sizes[:-1])

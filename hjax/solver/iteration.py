@@ -9,10 +9,11 @@ import contextlib
 import contextvars
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from hjax.base.types import Array, Flag, PyTree, Scalar
 from hjax.engines.loops import Loop, chosen
 from hjax.host import backend
 from hjax.models.kernel import Kernel
@@ -24,6 +25,7 @@ from hjax.solver.recorder import Recorder
 from hjax.solver.solution import Status
 from hjax.solver.strategies import Strategy
 
+Evaluation = tuple[Array, Flag, Strategy]  # What `Criterion.evaluate` gives.
 Watcher = Callable[[int, float], None]  # Takes the iterations so far, and the error bound.
 _watcher: contextvars.ContextVar[Watcher | None] = contextvars.ContextVar("watcher", default=None)
 
@@ -39,9 +41,9 @@ def watching(watcher: Watcher) -> Iterator[None]:
 
 
 class State(NamedTuple):
-    v: Any  # Once the loop has ended, the T v that was certified.
-    policy: Any
-    proof: Any  # The criterion's own. It has a `bound`, and an `error` that progress lowers.
+    v: Array  # Once the loop has ended, the T v that was certified.
+    policy: Array
+    proof: PyTree  # The criterion's own. It has a `bound`, and an `error` that progress lowers.
     strategy: Strategy
     recorder: Recorder | None
     progress: Progress
@@ -53,31 +55,31 @@ class Criterion(abc.ABC):
         self.xp = kernel.xp
 
     @abc.abstractmethod
-    def no_proof(self, v: Any) -> Any:
+    def no_proof(self, v: Array) -> PyTree:
         """What stands for the proof before the first iteration."""
 
     def look_ahead(self, state: State) -> Lookahead:
         return search(self.kernel, state.v, state.strategy.h)
 
     @abc.abstractmethod
-    def certify(self, ahead: Lookahead, state: State) -> Any:
+    def certify(self, ahead: Lookahead, state: State) -> PyTree:
         """What the last step of the search proves. `state` is that before the search."""
 
     @abc.abstractmethod
-    def judge(self, progress: Progress, proof: Any) -> Progress:
+    def judge(self, progress: Progress, proof: PyTree) -> Progress:
         """Gives the progress a status, if it is time to stop."""
 
     @abc.abstractmethod
-    def evaluate(self, state: State, ahead: Lookahead) -> tuple[Any, Any, Strategy]:
+    def evaluate(self, state: State, ahead: Lookahead) -> Evaluation:
         """The next values, whether their evaluation could finish, and the strategy afterwards."""
 
 
 def iteration(
     criterion: Criterion,
     strategy: Strategy,
-    v0: Any,
-    valid: Any,
-    max_iterations: Any = driver.DEFAULT_MAX_ITERATIONS,
+    v0: Array,
+    valid: Flag,
+    max_iterations: Scalar = driver.DEFAULT_MAX_ITERATIONS,
     slots: int = 0,
 ) -> Loop:
     """The loop from `v0`, whose result is its last `State`."""

@@ -1,12 +1,11 @@
 """Records the errors of a run of unknown length in a fixed number of slots."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from hjax.base import checks
 from hjax.base.pytrees import pytree
+from hjax.base.types import Array
 from hjax.numerics import counts
 from hjax.numerics.control import library
 from hjax.solver.driver import Progress
@@ -24,7 +23,7 @@ class Recorder:
     stride: jax.Array
 
     @staticmethod
-    def empty(slots: int, like: Any) -> "Recorder":
+    def empty(slots: int, like: Array) -> "Recorder":
         """In the library and dtype of the array `like`."""
         xp = library(like)
         types = Trace(np.int32, checks.float_dtype(), like.dtype)  # type: ignore[arg-type]

@@ -1,11 +1,10 @@
 """`solve_soft`: entropy-regularised values, which are the discounted ones of a softer kernel."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, ArrayLike, Scalar
 from hjax.engines.batching import batched
 from hjax.engines.loops import Loop
 from hjax.host.dispatch import dispatch
@@ -26,7 +25,7 @@ _VANISHING = 800  # exp(−x) is 0 from here on.
 
 
 def solve_soft(
-    mdp: MDP, temperature: Any, *, tol: Any = None, engine: str = "auto"
+    mdp: MDP, temperature: ArrayLike, *, tol: ArrayLike | None = None, engine: str = "auto"
 ) -> SoftSolution:
     """Finds the fixed point of v = τ log Σ_a exp((r + γ P v) / τ), and its softmax policy.
 
@@ -41,15 +40,11 @@ def solve_soft(
     discounted_argument(mdp, "solve_soft")
     rule = f"must be finite and above 0 in {mdp.dtype} (for 0, use hjax.solve)"
     least, most = np.finfo(mdp.dtype).tiny, np.finfo(mdp.dtype).max
-    temperature = checks.reals(
-        "temperature", temperature, lambda x: (x >= least) & (x < most), rule
-    )
-    return dispatch(
-        _soft, engine, mdp, temperature=batched(temperature), tol=driver.tol_argument(tol)
-    )
+    given = checks.reals("temperature", temperature, lambda x: (x >= least) & (x < most), rule)
+    return dispatch(_soft, engine, mdp, temperature=batched(given), tol=driver.tol_argument(tol))
 
 
-def _softened(q: Any, temperature: Any) -> Choice:
+def _softened(q: Array, temperature: Scalar) -> Choice:
     """The softmax of each row, and its smooth maximum."""
     xp = control.library(q)
     best = control.constant(q.max(1))
@@ -63,7 +58,7 @@ def _softened(q: Any, temperature: Any) -> Choice:
 class _SoftKernel(Kernel):
     """Its policies are probabilities `[S, A]`. Evaluating the softmax is a Newton step."""
 
-    def __init__(self, kernel: Kernel, temperature: Any) -> None:
+    def __init__(self, kernel: Kernel, temperature: Scalar) -> None:
         self.xp, self.hard, self.temperature = kernel.xp, kernel, temperature
         rows, actions = kernel.rows, kernel.sizes[1]
         # An action counts by its probability, so by at most τ log A below the best on average. The
@@ -72,31 +67,30 @@ class _SoftKernel(Kernel):
         extra = eps * (temperature * actions + 8 * spread + norm(kernel.best_rewards()))
         largest, usual, relative = rows.reward_error
         error = RewardError(largest + extra, usual + extra + 3 * relative * spread, relative)
-        super().__init__(
-            kernel.sizes, kernel.discount, rows._replace(terms=rows.terms + 2, reward_error=error)
-        )
+        rows = rows._replace(terms=rows.terms + 2, reward_error=error)
+        super().__init__(kernel.sizes, kernel.discount, rows)
 
-    def action_values(self, v: Any) -> Any:
+    def action_values(self, v: Array) -> Array:
         return self.hard.action_values(v)
 
-    def greedy(self, v: Any) -> Choice:
+    def greedy(self, v: Array) -> Choice:
         return _softened(self.action_values(v), self.temperature)
 
-    def no_policy(self) -> Any:
+    def no_policy(self) -> Array:
         return self.xp.zeros(self.sizes, self.dtype)
 
-    def chain(self, policy: Any) -> Chain:
+    def chain(self, policy: Array) -> Chain:
         """Without the entropy's bonus: a strategy only solves for the change in the values."""
         return self.mixed_chain(self.xp.where(policy > np.finfo(self.dtype).eps, policy, 0))
 
-    def mixed_chain(self, weights: Any) -> Chain:
+    def mixed_chain(self, weights: Array) -> Chain:
         return self.hard.mixed_chain(weights)
 
-    def pairs(self) -> Any:
+    def pairs(self) -> Scalar:
         return self.hard.pairs()
 
 
-def _soft(mdp: MDP, temperature: Any, tol: Any) -> Loop:
+def _soft(mdp: MDP, temperature: Scalar, tol: Scalar | None) -> Loop:
     inputs = mdp, temperature.astype(mdp.dtype)
     mdp, temperature, tol = control.constant((*inputs, tol))
     hard = mdp.own_kernel()
@@ -121,6 +115,6 @@ def _soft(mdp: MDP, temperature: Any, tol: Any) -> Loop:
     return iteration(criterion, Adaptive.start(kernel), v0, valid).then(solution)
 
 
-def _step(inputs: Any, v: Any) -> Choice:
+def _step(inputs: tuple[MDP, Scalar], v: Array) -> Choice:
     mdp, temperature = inputs
     return _softened(mdp.kernel().action_values(v), temperature)

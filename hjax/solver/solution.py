@@ -8,9 +8,9 @@ import numpy as np
 
 from hjax.base import checks
 from hjax.base.pytrees import assemble, pytree
+from hjax.base.types import Array
 from hjax.engines import devices
 from hjax.numerics import counts
-from hjax.numerics.vectors import Array
 
 _MOST_SHOWN = 6
 
@@ -115,15 +115,11 @@ class Result:
             for code, count in zip(codes, members, strict=True)
         )
 
-    def _fields(self) -> list[tuple[str, Any]]:
-        return [(name, getattr(self, name)) for name in self.__dataclass_fields__]
-
     def __repr__(self) -> str:
-        kind, fields = type(self).__name__, {k: x for k, x in self._fields() if x is not None}
-        fields.pop("_queries", None)
-        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or checks.is_traced(
-            self
-        ):
+        kind, names = type(self).__name__, [x for x in self.__dataclass_fields__ if x != "_queries"]
+        fields = {name: x for name in names if (x := getattr(self, name)) is not None}
+        has_arrays = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        if not has_arrays or checks.is_traced(self):
             return f"{kind}({', '.join(f'{name}={x!r}' for name, x in fields.items())})"
         status, bound = (np.asarray(fields.pop(name)) for name in ("status", "error_bound"))
         codes, members = np.unique(status, return_counts=True)
@@ -134,16 +130,15 @@ class Result:
         most = "at most " * bool(status.ndim)
         facts.append(f"error_bound {most}{np.max(bound, initial=0):.3g}")
         if "iterations" in fields:
-            facts.append(
-                f"{most}{np.max(np.asarray(fields.pop('iterations')), initial=0):,} iteration(s)"
-            )
+            longest = np.max(np.asarray(fields.pop("iterations")), initial=0)
+            facts.append(f"{most}{longest:,} iteration(s)")
         batch = f" of batch {status.shape}" * bool(status.ndim)
         lines = [f"{kind}{batch}: {', '.join(facts)}"]
         lines += [f"  {name}: {_glimpse(x)}" for name, x in fields.items() if name != "trace"]
         return "\n".join(lines + [f"  {Status(code).message}" for code in codes if code])
 
 
-def _glimpse(array: Any) -> str:
+def _glimpse(array: Array) -> str:
     if array.ndim != 1:
         return f"{array.dtype} of shape {array.shape}"
     shown = [f"{x:.6g}" for x in np.asarray(array)[:_MOST_SHOWN].tolist()]
@@ -183,7 +178,7 @@ class Solution(Result):
     policies: Array | None = None
 
     @property
-    def queries(self) -> Any:
+    def queries(self) -> Array:
         """`[...]`, the simulator calls charged: int64, or float32 under jit without x64."""
         return counts.to_number(self._queries)
 

@@ -9,6 +9,7 @@ from hjax.algorithms.algorithm import Algorithm, algorithm_argument
 from hjax.algorithms.multistep import Multistep
 from hjax.base import checks
 from hjax.base.pytrees import pytree, replace, static
+from hjax.base.types import Array, ArrayLike, Flag, PyTree, Scalar, ValuesLike
 from hjax.engines.batching import Batched
 from hjax.engines.loops import Loop
 from hjax.host.dispatch import USUAL_ITERATIONS, dispatch
@@ -31,9 +32,9 @@ def solve(
     mdp: MDP,
     algorithm: Algorithm | None = None,
     *,
-    tol: Any = None,
-    v0: Any = None,
-    max_iterations: Any = None,
+    tol: ArrayLike | None = None,
+    v0: ValuesLike | None = None,
+    max_iterations: ArrayLike | None = None,
     trace: int | None = None,
     block_size: int | None = None,
     engine: str = "auto",
@@ -89,7 +90,7 @@ def _is_multistep(algorithm: Algorithm | None) -> bool:
     return algorithm is None or isinstance(algorithm, Multistep)
 
 
-def _expected_work(mdp: MDP, algorithm: Algorithm | None, limit: Any) -> dict[str, Any]:
+def _expected_work(mdp: MDP, algorithm: Algorithm | None, limit: Array) -> dict[str, Any]:
     """The iterations and sweeps that a fixed algorithm takes on a model that mixes slowly."""
     if algorithm is None or checks.is_traced((mdp.discount, algorithm, limit)):
         return {}
@@ -113,9 +114,9 @@ class _Request(NamedTuple):
 
     mode: _Mode
     algorithm: Algorithm | None
-    tol: Any
-    v0: Any
-    max_iterations: Any
+    tol: Scalar | None
+    v0: Array
+    max_iterations: Scalar
 
     def strategy(self, kernel: Kernel) -> Strategy:
         if self.algorithm is None:
@@ -124,14 +125,14 @@ class _Request(NamedTuple):
             return Fixed(self.algorithm)
         return Proposing.start(kernel, self.algorithm, self.v0)
 
-    def loop(self, criterion: Criterion, strategy: Strategy, v0: Any, valid: Any) -> Loop:
+    def loop(self, criterion: Criterion, strategy: Strategy, v0: Array, valid: Flag) -> Loop:
         valid &= criterion.xp.isfinite(self.v0).all() & (self.max_iterations >= 0)
         valid &= self.algorithm is None or self.algorithm.is_valid()
         valid &= self.tol is None or self.tol >= 0
         return iteration(criterion, strategy, v0, valid, self.max_iterations, self.mode.slots)
 
 
-def _solve(mdp: MDP, **arguments: Any) -> Any:
+def _solve(mdp: MDP, **arguments: PyTree) -> Loop | Solution:
     request = _Request(**control.constant(arguments))
     if mdp.on_host:
         total = mdp.discount == 1
@@ -171,7 +172,7 @@ def _total(kernel: Kernel, request: _Request) -> Loop:
 def _total_by_graph(mdp: MDP, request: _Request) -> Solution:
     from hjax.solver.undiscounted import total_by_graph
 
-    def solve_plain(criterion: Total, v0: Any) -> Solution:
+    def solve_plain(criterion: Total, v0: Array) -> Solution:
         kernel = criterion.kernel
         loop = request.loop(criterion, request.strategy(kernel), v0, kernel.is_valid())
         return loop.then(criterion.solution).result()

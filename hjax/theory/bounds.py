@@ -1,7 +1,5 @@
 """Contraction factors and performance bounds."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -10,10 +8,11 @@ from hjax.algorithms.evaluators import MReturn
 from hjax.algorithms.kappa import Kappa
 from hjax.algorithms.multistep import Multistep
 from hjax.base import checks
+from hjax.base.types import ArrayLike
 from hjax.models.mdp import checked_discount, require_discounted
 
 
-def contraction_factor(algorithm: Algorithm, discount: Any) -> jax.Array:
+def contraction_factor(algorithm: Algorithm, discount: ArrayLike) -> jax.Array:
     """The most by which one iteration from a consistent pair multiplies ‖v* − v‖.
 
     It is γ^h for the children and root backups. For the naive backup with h > 1 it is γ^m + γ^h, or
@@ -35,13 +34,13 @@ def contraction_factor(algorithm: Algorithm, discount: Any) -> jax.Array:
 
 
 def performance_bound(
-    initial_error: Any,
-    k: Any,
+    initial_error: ArrayLike,
+    k: ArrayLike,
     *,
-    h: Any,
-    discount: Any,
-    evaluation_noise: Any = 0.0,
-    greedy_error: Any = 0.0,
+    h: ArrayLike,
+    discount: ArrayLike,
+    evaluation_noise: ArrayLike = 0.0,
+    greedy_error: ArrayLike = 0.0,
 ) -> jax.Array:
     """A bound on ‖v* − v^π‖ for the policy of iteration k + 1 of hm-PI or hλ-PI.
 
@@ -63,7 +62,12 @@ def performance_bound(
 
 
 def ns_ampi_bound(
-    initial_error: Any, k: Any, *, period: Any, discount: Any, evaluation_noise: Any = 0.0
+    initial_error: ArrayLike,
+    k: ArrayLike,
+    *,
+    period: ArrayLike,
+    discount: ArrayLike,
+    evaluation_noise: ArrayLike = 0.0,
 ) -> jax.Array:
     """A bound on what the periodic policy of `ns_ampi` loses after k iterations, for any m.
 
@@ -83,7 +87,7 @@ def ns_ampi_bound(
     return 2 * (noise + start) / (1 - discount)
 
 
-def _discount(discount: Any, function: str) -> jax.Array:
+def _discount(discount: ArrayLike, function: str) -> jax.Array:
     discount = checked_discount(discount, checks.float_dtype())
     require_discounted(discount, function)
     return jnp.asarray(discount)

@@ -5,10 +5,11 @@ P sum to between ρ and ρ', it therefore lies between the extremes of d times �
 γρ'/(1 − γρ'). That one formula covers episodes that end and rows that miss 1 by rounding.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hjax.base.types import Array, Scalar
 from hjax.models.kernel import Kernel
 from hjax.numerics.vectors import extremes, norm
 
@@ -16,25 +17,25 @@ from hjax.numerics.vectors import extremes, norm
 class Certificate(NamedTuple):
     """v* is within `bound` of T v + `shift` in every state."""
 
-    shift: Any
-    bound: Any
-    rounding: Any  # The part of `bound` that rounding causes and iterating cannot remove.
-    centre: Any  # The midrange of v.
-    drift: Any  # The part of d that all states share: the point of its range nearest to 0.
-    residual: Any  # Half the range of d, which includes 0 if episodes can end.
+    shift: Scalar
+    bound: Scalar
+    rounding: Scalar  # The part of `bound` that rounding causes and iterating cannot remove.
+    centre: Scalar  # The midrange of v.
+    drift: Scalar  # The part of d that all states share: the point of its range nearest to 0.
+    residual: Scalar  # Half the range of d, which includes 0 if episodes can end.
 
-    def bound_for(self, values: Any, stepped: Any) -> Any:
+    def bound_for(self, values: Array, stepped: Array) -> Scalar:
         """A bound on the error of any `values`, given the T v that was certified."""
         margin = 1 + 4 * np.finfo(values.dtype).eps
         return (norm(stepped - values + self.shift) + self.bound) * margin
 
 
-def row_slack(kernel: Kernel) -> Any:
+def row_slack(kernel: Kernel) -> Scalar:
     """The most that a row may miss 1 by. Storing it and the discount rounds each once."""
     return kernel.rows.defect + np.finfo(kernel.dtype).eps
 
 
-def step_error(kernel: Kernel, size: Any, stepped_size: Any, change: Any = 0) -> Any:
+def step_error(kernel: Kernel, size: Scalar, stepped_size: Scalar, change: Scalar = 0) -> Scalar:
     """The most that a computed T v − v is off, given the norms of v, T v and that `change`."""
     xp, rows, info = kernel.xp, kernel.rows, np.finfo(kernel.dtype)
     unit = info.eps / 2
@@ -47,7 +48,7 @@ def step_error(kernel: Kernel, size: Any, stepped_size: Any, change: Any = 0) ->
     return error + rows.reward_error.at(size)
 
 
-def certify(kernel: Kernel, v: Any, stepped: Any) -> Certificate:
+def certify(kernel: Kernel, v: Array, stepped: Array) -> Certificate:
     """The certificate of `v`, given the computed `stepped` = T v.
 
     It holds for every model whose numbers round to those stored, so a float32 bound is also true
@@ -59,12 +60,12 @@ def certify(kernel: Kernel, v: Any, stepped: Any) -> Certificate:
     least, most = extremes(v)
     size, stepped_size = xp.maximum(-least, most), norm(stepped)
 
-    def gain(excess: Any) -> Any:
+    def gain(excess: Scalar) -> Scalar:
         """γρ/(1 − γρ) for ρ = 1 + excess, without ever rounding ρ."""
         gap = (1 - discount) - discount * excess
         return xp.where(gap > 0, (discount + discount * excess) / gap, xp.inf)
 
-    def interval(error: Any, slack: Any) -> tuple[Any, Any]:
+    def interval(error: Scalar, slack: Scalar) -> tuple[Scalar, Scalar]:
         gains = gain(-xp.minimum(rows.ending + slack, 1)), gain(slack)
         lower = xp.minimum(*(g * (low - error) for g in gains)) - error
         upper = xp.maximum(*(g * (high + error) for g in gains)) + error

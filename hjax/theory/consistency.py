@@ -1,23 +1,24 @@
 """h-greedy consistency: T^π T^(h−1) v ≥ T^(h−1) v, under which the paper's results hold."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from hjax.base import checks
+from hjax.base.types import ArrayLike, PolicyLike, ValuesLike
 from hjax.engines.batching import batched, map_members
 from hjax.models.mdp import MDP, discounted_argument, model_argument, values_argument
 from hjax.numerics.vectors import norm
 from hjax.operators.policies import policy_argument, policy_chain
 
 
-def is_consistent(mdp: MDP, policy: Any, v: Any, h: Any) -> jax.Array:
+def is_consistent(mdp: MDP, policy: PolicyLike, v: ValuesLike, h: ArrayLike) -> jax.Array:
     """`[...]`, whether T^π T^(h−1) v ≥ T^(h−1) v in every state, up to rounding."""
     return _check(mdp, policy, v, h).consistent
 
 
-def consistency_shift(mdp: MDP, policy: Any, v: Any, h: Any) -> jax.Array:
+def consistency_shift(mdp: MDP, policy: PolicyLike, v: ValuesLike, h: ArrayLike) -> jax.Array:
     """`[...]`, the least Δ ≥ 0 for which (v − Δ, policy) is h-greedy consistent.
 
     The formula takes it that no episode ends: give such a model an absorbing state.
@@ -31,7 +32,7 @@ class _Verdict(NamedTuple):
     shift: jax.Array
 
 
-def _check(mdp: MDP, policy: Any, v: Any, h: Any) -> _Verdict:
+def _check(mdp: MDP, policy: PolicyLike, v: ValuesLike, h: ArrayLike) -> _Verdict:
     return map_members(
         _verdict,
         mdp=model_argument(mdp),

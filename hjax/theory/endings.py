@@ -1,15 +1,14 @@
 """What sweeps alone can show of how episodes end. Under `jit` they stand in for the graph."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from hjax.base.types import Flag, Mask
 from hjax.models.kernel import Kernel
 from hjax.numerics import control
 
 
-def survey(kernel: Kernel) -> tuple[Any, Any]:
+def survey(kernel: Kernel) -> tuple[Mask, Flag]:
     """The states that still have something to earn or lose; and whether the model is *plain*.
 
     It is if every state can get to the end or to the other states, and every action with which a
@@ -20,10 +19,10 @@ def survey(kernel: Kernel) -> tuple[Any, Any]:
     allowed = rewards > -jnp.inf
     ends = allowed & kernel.rows.ends(expect(zeros + 1))
 
-    def can_reach(marked: Any) -> Any:
+    def can_reach(marked: Mask) -> Mask:
         return allowed & (expect(marked.astype(kernel.dtype)) > 0)
 
-    def staying(left: Any) -> Any:
+    def staying(left: Mask) -> Mask:
         return allowed & ~ends & ~can_reach(left)
 
     live = control.closure(lambda x: can_reach(x).any(1), (allowed & (rewards != 0)).any(1))

@@ -1,7 +1,6 @@
 """The size of a model's values, beside which an error bound is of use or is not."""
 
-from typing import Any
-
+from hjax.base.types import Array, Flag, Scalar
 from hjax.numerics.control import library
 
 DEFAULT_TOL = 1e-7
@@ -10,7 +9,7 @@ _SHARE_OF_REWARDS = 1e-4
 _OUTLIER = 1e3  # Times the least of the values that matter.
 
 
-def default_tol(best_rewards: Any) -> Any:
+def default_tol(best_rewards: Array) -> Scalar:
     """With tiny rewards, any policy would meet the usual tolerance."""
     xp, largest = library(best_rewards), abs(best_rewards).max()
     return xp.minimum(DEFAULT_TOL, xp.where(largest > 0, _SHARE_OF_REWARDS * largest, 1))
@@ -23,7 +22,7 @@ class Scale:
     the model. So no state counts as smaller than the least of those that earn a reward themselves.
     """
 
-    def __init__(self, values: Any, bound: Any, best_rewards: Any) -> None:
+    def __init__(self, values: Array, bound: Scalar, best_rewards: Array) -> None:
         xp = self.xp = library(values, best_rewards)
         known, earned = xp.fmax(abs(values) - bound, 0), abs(best_rewards)
         sizes = xp.maximum(known, earned)
@@ -32,11 +31,11 @@ class Scale:
         self.least = xp.where(earning, sizes, self.largest).min()
         self.sizes = xp.maximum(sizes, self.least)
 
-    def dwarfs(self, error: Any) -> Any:
+    def dwarfs(self, error: Scalar) -> Flag:
         """Whether `error` is small beside most of the values."""
         swamped = (error > USEFUL_SHARE * self.sizes).sum()
         nothing_to_earn = (self.largest == 0) & (error <= DEFAULT_TOL)
         return ((2 * swamped < len(self.sizes)) & self.xp.isfinite(error)) | nothing_to_earn
 
-    def has_outliers(self) -> Any:
+    def has_outliers(self) -> Flag:
         return self.largest > _OUTLIER * self.least

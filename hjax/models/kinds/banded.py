@@ -3,11 +3,10 @@
 There iterative methods are at their slowest, and a direct one is at its cheapest.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from hjax.base.types import Flag, Pair
 from hjax.models.chain import ShortcutMaker
 from hjax.numerics import linear, tridiagonal
 from hjax.numerics.control import when
@@ -18,7 +17,7 @@ _MOST_SUCCESSORS = 4
 
 
 def banded_shortcut(
-    successors: jax.Array, probabilities: jax.Array, complete: Any = True
+    successors: jax.Array, probabilities: jax.Array, complete: Flag = True
 ) -> ShortcutMaker | None:
     """For a chain with these rows `[S, K]`, which are all of it if `complete`."""
     states, width = successors.shape
@@ -35,7 +34,7 @@ def banded_shortcut(
             x = tridiagonal.solve(down, up, leak, b)
             return x - anchor * x[0], jnp.int32(tridiagonal.COST)
 
-        def shortcut(b: jax.Array, target: jax.Array, allowed: jax.Array) -> Any:
+        def shortcut(b: jax.Array, target: jax.Array, allowed: jax.Array) -> Pair:
             banded = (moves(-1) | moves(0) | moves(1) | (probabilities == 0)).all()
             direct, nothing = banded & complete, (jnp.zeros_like(b), jnp.int32(0))
             iterated = when(~direct, lambda: linear.bicgstab(apply, b, target, allowed), nothing)

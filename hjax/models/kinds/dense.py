@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from hjax.base.pytrees import pytree
+from hjax.base.types import Scalar
 from hjax.models.chain import Chain
 from hjax.models.kernel import Kernel, TableKernel, chosen, drawn_index, mixed_rewards
 from hjax.models.kinds.stored import StoredMDP
@@ -51,7 +52,7 @@ class _DenseKernel(TableKernel):
     def chain(self, policy: jax.Array) -> Chain:
         return self.matrix_chain(chosen(self.rewards, policy), chosen(self.probabilities, policy))
 
-    def move(self, state: Any, action: Any, draw: Any) -> tuple[Any, Any]:
+    def move(self, state: Scalar, action: Scalar, draw: Scalar) -> tuple[Scalar, Scalar]:
         return drawn_index(self.probabilities[state, action], draw), self.rewards[state, action]
 
     def mixed_chain(self, weights: jax.Array) -> Chain:
@@ -72,7 +73,7 @@ def _lu_shortcut(
         factors = jax.scipy.linalg.lu_factor((identity - rate * matrix + anchor * identity[0]).T)
         return jax.scipy.linalg.lu_solve(factors, b, trans=1)
 
-    def if_affordable(b: jax.Array, _: Any, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def if_affordable(b: jax.Array, _: Scalar, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:
         cost = jnp.int32(len(b) // 8)  # In products.
         affordable = allowed >= cost
         return when(affordable, lambda: factorise(b), jnp.zeros_like(b)), affordable * cost

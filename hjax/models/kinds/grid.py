@@ -3,7 +3,6 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax import lax
 from hjax.base import checks
 from hjax.base.buffers import own_copy
 from hjax.base.pytrees import pytree
+from hjax.base.types import ArrayLike, Scalar
 from hjax.engines import devices
 from hjax.models.chain import Chain, DeterministicChain
 from hjax.models.kernel import Choice, Kernel, TableKernel, first_best
@@ -41,7 +41,7 @@ class GridMDP(MDP):
 
     rewards: jax.Array
 
-    def __init__(self, rewards: Any, discount: Any) -> None:
+    def __init__(self, rewards: ArrayLike, discount: ArrayLike) -> None:
         rewards = checks.real_array("rewards", rewards)
         if rewards.ndim < 2 or 0 in rewards.shape[-2:]:
             raise ValueError(f"rewards must have shape [..., rows, cols], got {rewards.shape}")
@@ -90,11 +90,6 @@ class GridMDP(MDP):
         return 12 * self.num_states
 
 
-def _depth(mdp: GridMDP) -> int:
-    """In two such searches, values cross a small grid."""
-    return min(max(sum(mdp.rewards.shape) // 2, 8), 64)
-
-
 def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
     """One instruction, where `jnp.maximum` takes three to pass NaN on."""
     return jnp.where(a > b, a, b)
@@ -111,7 +106,8 @@ class _GridKernel(TableKernel):
         self.cell_rewards = mdp.rewards.ravel()
         table = jnp.broadcast_to(self.cell_rewards[:, None], (self.states, len(ACTIONS)))
         super().__init__(table, mdp.discount, Rows(terms=0))
-        self.depth = _depth(mdp)
+        # In two such searches, values cross a small grid.
+        self.depth = min(max((rows + self.cols) // 2, 8), 64)
         self.offsets = (-self.cols, self.cols, 1, -1, 0)
         row, col = jnp.indices((rows, self.cols), sparse=True)
         borders = (row == 0, row == rows - 1, col == self.cols - 1, col == 0)
@@ -149,7 +145,7 @@ class _GridKernel(TableKernel):
     def best_rewards(self) -> jax.Array:
         return self.cell_rewards
 
-    def move(self, state: Any, action: Any, draw: Any) -> tuple[Any, Any]:
+    def move(self, state: Scalar, action: Scalar, draw: Scalar) -> tuple[Scalar, Scalar]:
         offset = jnp.asarray(self.offsets, jnp.int32)[action]
         stays = (self.borders[state] >> action) & 1
         return jnp.where(stays, state, state + offset), self.cell_rewards[state]
@@ -232,7 +228,7 @@ class _ShiftedKernel(_GridKernel):
         return jnp.where((still >> policy) & 1, first, policy)
 
 
-def _pick(move: jax.Array, options: Any) -> jax.Array:
+def _pick(move: jax.Array, options: Neighbours | np.ndarray) -> jax.Array:
     """`options[move]` elementwise, by the bits of `move`."""
     second = move & 1
     vertical = jnp.where(second, options[DOWN], options[UP])

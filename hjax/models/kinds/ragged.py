@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hjax.base.pytrees import pytree, static
+from hjax.base.types import Carry, Scalar
 from hjax.models.chain import Chain
 from hjax.models.kernel import Choice, Kernel, drawn_index, drawn_rank
 from hjax.models.kinds.banded import banded_shortcut
@@ -65,14 +66,9 @@ class RaggedMDP(StoredMDP):
             raise ValueError("the model's arrays are damaged: an action is out of range")
         matrix = Matrix.of_table(self.successors, self.probabilities, self.num_states)
         if self.chunk_probabilities.any():
-            owners = [
-                np.arange(heads).repeat(self.successors.shape[1]),
-                self.owners.repeat(self.chunk_successors.shape[1]),
-            ]
-            row, chances = (
-                np.concatenate(owners),
-                np.append(matrix.chances, self.chunk_probabilities),
-            )
+            row = np.arange(heads).repeat(self.successors.shape[1])
+            row = np.append(row, self.owners.repeat(self.chunk_successors.shape[1]))
+            chances = np.append(matrix.chances, self.chunk_probabilities)
             order = np.flatnonzero(chances)[np.argsort(row[chances != 0], kind="stable")]
             columns = np.append(self.successors, self.chunk_successors)[order]
             offsets = row[order].searchsorted(np.arange(heads + 1))
@@ -80,20 +76,13 @@ class RaggedMDP(StoredMDP):
         starts = self.states[pairs].searchsorted(np.arange(self.num_states + 1))
         padded = pairs if len(pairs) < heads else None
         shared = padded if self.row is None else self.row[pairs]
-        own = (
-            self.actions[pairs],
-            self.rewards[pairs],
-            matrix,
-            self.rows,
-            shared,
-            self.slight_ending,
-        )
-        return Listing(self.sizes, starts, *own)
+        actions, rewards, ending = self.actions[pairs], self.rewards[pairs], self.slight_ending
+        return Listing(self.sizes, starts, actions, rewards, matrix, self.rows, shared, ending)
 
 
 class _RaggedKernel(Kernel):
     def __init__(self, mdp: RaggedMDP) -> None:
-        super().__init__((mdp.num_states, mdp.num_actions), mdp.discount, mdp.rows)
+        super().__init__(mdp.sizes, mdp.discount, mdp.rows)
         self.mdp = mdp
         self.allowed = mdp.rewards > -jnp.inf
 
@@ -177,10 +166,10 @@ class _RaggedKernel(Kernel):
         complete = ~(counted & mdp.chunk_probabilities.any(1)).any()
         return self.chain_of(rewards, expect, banded_shortcut(successors, probabilities, complete))
 
-    def move(self, state: Any, action: Any, draw: Any) -> tuple[Any, Any]:
+    def move(self, state: Scalar, action: Scalar, draw: Scalar) -> tuple[Scalar, Scalar]:
         mdp = self.mdp
 
-        def halve(_: Any, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+        def halve(_: Scalar, ends: Carry) -> Carry:
             middle = ends[0] + (ends[1] - ends[0]) // 2
             there, taken = mdp.states[middle], mdp.actions[middle]
             early = (there < state) | ((there == state) & (taken >= 0) & (taken < action))
@@ -194,7 +183,7 @@ class _RaggedKernel(Kernel):
         owners = jnp.where(masses > 0, mdp.owners, len(mdp.successors))  # Padding comes last.
         first, stop = jnp.searchsorted(owners, jnp.stack([row, row + 1]))
 
-        def add(chunk: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def add(chunk: Scalar, carry: Carry) -> Carry:
             successor, before = carry
             index = drawn_index(mdp.chunk_probabilities[chunk], (draw - before) / masses[chunk])
             successor = jnp.where(draw >= before, mdp.chunk_successors[chunk, index], successor)

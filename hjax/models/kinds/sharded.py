@@ -1,7 +1,7 @@
 """One model whose transitions are divided by state among devices."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from hjax.base.pytrees import pytree, replace, static
+from hjax.base.types import Array, Function, PyTree
 from hjax.models.chain import Chain
 from hjax.models.kernel import Choice, Kernel
 from hjax.models.listing import Listing, Matrix
@@ -58,7 +59,7 @@ class ShardedMDP(MDP):
         matrices = [part.matrix for part in parts]
         tops = np.cumsum([0] + [matrix.height for matrix in matrices])
 
-        def joined(arrays: list[Any]) -> Any:
+        def joined(arrays: list[Array]) -> Array:
             return None if arrays[0] is None else np.concatenate(arrays)
 
         offsets = np.append(0, joined([matrix.lengths() for matrix in matrices])).cumsum()
@@ -91,7 +92,7 @@ class _ShardedKernel(Kernel):
         super().__init__((mdp.num_states, mdp.num_actions), mdp.discount, mdp.rows)
         self.mdp = mdp
 
-    def each_piece(self, function: Callable[..., Any], whole: Any, *divided: Any) -> Any:
+    def each_piece(self, function: Function, whole: PyTree, *divided: PyTree) -> PyTree:
         """Joins `function(kernel, whole, *its share of divided)` from all devices."""
         mdp = self.mdp
         padding = mdp.mesh.size * mdp.pieces.num_states - mdp.states
@@ -99,7 +100,7 @@ class _ShardedKernel(Kernel):
         def pad(x: jax.Array) -> jax.Array:
             return jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1))
 
-        def local(piece: MDP, discount: jax.Array, whole: Any, divided: Any) -> Any:
+        def local(piece: MDP, discount: jax.Array, whole: PyTree, divided: PyTree) -> PyTree:
             piece = replace(jax.tree.map(lambda leaf: leaf[0], piece), discount=discount)
             return lax.all_gather(function(piece.kernel(), whole, *divided), AXIS, tiled=True)
 
@@ -120,12 +121,11 @@ class _ShardedKernel(Kernel):
         return self.each_piece(lambda kernel, *x: kernel.near_greedy(*x), v, delta, draws)
 
     def joined_chain(self, make: Callable[[Kernel, jax.Array], Chain], policy: jax.Array) -> Chain:
-        return self.chain_of(
-            self.each_piece(lambda kernel, _, own: make(kernel, own).rewards, None, policy),
-            lambda v: self.each_piece(
-                lambda kernel, v, own: make(kernel, own).expect(v), v, policy
-            ),
-        )
+        def expect(v: jax.Array) -> jax.Array:
+            return self.each_piece(lambda kernel, v, own: make(kernel, own).expect(v), v, policy)
+
+        rewards = self.each_piece(lambda kernel, _, own: make(kernel, own).rewards, None, policy)
+        return self.chain_of(rewards, expect)
 
     def chain(self, policy: jax.Array) -> Chain:
         return self.joined_chain(lambda kernel, own: kernel.chain(own), policy)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from hjax.base.pytrees import pytree
+from hjax.base.types import Scalar
 from hjax.engines import devices
 from hjax.models.chain import Chain, DeterministicChain
 from hjax.models.kernel import Kernel, TableKernel, chosen
@@ -65,7 +66,7 @@ class _SparseKernel(TableKernel):
     def expect(self, v: jax.Array) -> jax.Array:
         return expected(self.successors, self.probabilities, v)
 
-    def move(self, state: Any, action: Any, draw: Any) -> tuple[Any, Any]:
+    def move(self, state: Scalar, action: Scalar, draw: Scalar) -> tuple[Scalar, Scalar]:
         pair = state, action
         return self.drawn(self.successors[pair], self.probabilities[pair], draw), self.rewards[pair]
 

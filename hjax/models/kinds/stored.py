@@ -9,12 +9,13 @@ import numpy as np
 
 from hjax.base import checks
 from hjax.base.pytrees import assemble, pytree, replace
+from hjax.base.types import PyTree
 from hjax.engines import devices
 from hjax.models.listing import Listing
 from hjax.models.mdp import MDP
 from hjax.models.rows import RewardError, Rows
 
-Layout = Callable[[Listing], dict[str, Any]]  # Gives the leaves of a kind, but for the discount.
+Layout = Callable[[Listing], dict[str, PyTree]]  # Gives a kind's leaves, but for the discount.
 
 
 class _Source:
@@ -23,7 +24,7 @@ class _Source:
     def __init__(self, listing: Listing, layout: Layout) -> None:
         self.listing, self.layout = listing, layout
 
-    def leaves(self, discount: jax.Array) -> dict[str, Any]:
+    def leaves(self, discount: jax.Array) -> dict[str, PyTree]:
         if "_leaves" not in vars(self):
             device = None if checks.is_traced(discount) else next(iter(discount.devices()))
             with jax.default_device(device):
@@ -39,7 +40,7 @@ class StoredMDP(MDP):
     """Each kind has the leaves `rewards` and `rows`, and those of its transitions."""
 
     @classmethod
-    def of(cls, listing: Listing, layout: Layout, **fields: Any) -> Self:
+    def of(cls, listing: Listing, layout: Layout, **fields: object) -> Self:
         """One model, whose other `fields` are given."""
         return assemble(cls, _source=_Source(listing, layout), **fields)
 
@@ -75,7 +76,6 @@ class StoredMDP(MDP):
         error = jax.lax.stop_gradient(error) if checks.is_traced(error) else error
         rows = self.rounding()._replace(reward_error=error).like(self.discount)
         if self.listed and not checks.is_traced(rows):
-            return replace(
-                self, _source=_Source(self.listed._replace(rows=rows), self._source.layout)
-            )
+            listing = self.listed._replace(rows=rows)
+            return replace(self, _source=_Source(listing, self._source.layout))
         return replace(jax.device_put(self), rows=jax.device_put(rows))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from hjax.base.pytrees import pytree, static
+from hjax.base.types import Array, Function, PyTree, Scalar
 from hjax.engines import devices
 from hjax.engines.snapshots import Snapshot
 from hjax.models.chain import Chain
@@ -29,17 +30,13 @@ def count(space: Space) -> int:
     return space if isinstance(space, int) else math.prod(space)
 
 
-def element(space: Space, index: Any) -> Any:
+def element(space: Space, index: Scalar) -> Array:
     """The element at `index`, in row-major order."""
     if isinstance(space, int):
         return index
     strides = [math.prod(space[axis + 1 :]) for axis in range(len(space))]
-    return jnp.stack(
-        [
-            lax.rem(lax.div(index, jnp.int32(s)), jnp.int32(n))
-            for s, n in zip(strides, space, strict=True)
-        ]
-    )
+    axes = zip(strides, space, strict=True)
+    return jnp.stack([lax.rem(lax.div(index, jnp.int32(s)), jnp.int32(n)) for s, n in axes])
 
 
 def _index(space: Space, value: jax.Array) -> jax.Array:
@@ -86,7 +83,7 @@ class Program:
     def closes_over_tracers(self) -> bool:
         return any(x.closes_over_tracers for x in (self.step, self.chances) if x)
 
-    def outcomes(self, state: Any, action: Any, fixed: jax.Array) -> Outcomes:
+    def outcomes(self, state: Scalar, action: Scalar, fixed: jax.Array) -> Outcomes:
         """`state` and `action` are indices, and `fixed` `[E]` has the model's dtype."""
         state = element(self.states, jnp.asarray(state, jnp.int32))
         action = element(self.actions, jnp.asarray(action, jnp.int32))
@@ -102,7 +99,7 @@ class Program:
         chances = fixed if self.chances is None else self.chances(state, action)
         return Outcomes(successors, jnp.asarray(chances, fixed.dtype).ravel(), rewards)
 
-    def row(self, state: Any, action: Any, fixed: jax.Array) -> Row:
+    def row(self, state: Scalar, action: Scalar, fixed: jax.Array) -> Row:
         successors, chances, rewards = self.outcomes(state, action, fixed)
         reward, reward_error = mean_rewards(chances, rewards)
         allowed = reward > -jnp.inf
@@ -110,9 +107,8 @@ class Program:
         ends = successors == count(self.states)
         valid = (reward < jnp.inf) & (~allowed | ((successors >= 0) | (chances == 0)).all())
         # The sum may round down, and the certificate needs an upper bound.
-        ending = jnp.where(ends & allowed, chances, 0).sum() * (
-            1 + len(fixed) * jnp.finfo(fixed.dtype).eps
-        )
+        margin = 1 + len(fixed) * jnp.finfo(fixed.dtype).eps
+        ending = jnp.where(ends & allowed, chances, 0).sum() * margin
         return Row(
             jnp.clip(successors, 0, count(self.states) - 1),
             jnp.where(ends, 0, chances),
@@ -120,7 +116,7 @@ class Program:
             Rows(len(fixed), jnp.where(valid, defect, jnp.nan), ending, RewardError(reward_error)),
         )
 
-    def every_action(self, method: Callable[..., Any], state: Any, fixed: jax.Array) -> Any:
+    def every_action(self, method: Function, state: Scalar, fixed: jax.Array) -> PyTree:
         """`outcomes` or `row` with a leading axis of actions."""
         actions = jnp.arange(count(self.actions), dtype=jnp.int32)
         return jax.vmap(method, (None, 0, None))(state, actions, fixed)
@@ -131,7 +127,7 @@ class Program:
         return max(1, transitions // (actions * count(self.events)))
 
 
-def in_blocks(function: Callable[..., Any], most: int, *arrays: Any) -> Any:
+def in_blocks(function: Function, most: int, *arrays: Array) -> PyTree:
     """`vmap(function)(*arrays)`, on at most `most` elements at a time."""
     total = len(arrays[0])
     blocks = -(-total // most)
@@ -192,10 +188,10 @@ class _FunctionKernel(Kernel):
         self.mdp = mdp
         self.program = mdp.program
 
-    def each_state(self, function: Callable[..., Any], *arrays: Any) -> Any:
+    def each_state(self, function: Function, *arrays: Array) -> PyTree:
         """`function(rows of all actions, *elements of arrays)` for every state."""
 
-        def apply(state: jax.Array, *elements: Any) -> Any:
+        def apply(state: jax.Array, *elements: Array) -> PyTree:
             rows = self.program.every_action(self.program.row, state, self.mdp.fixed)
             return function(rows, *elements)
 
@@ -220,7 +216,7 @@ class _FunctionKernel(Kernel):
         )
         return policy[:, 0], values[:, 0]
 
-    def move(self, state: Any, action: Any, draw: Any) -> tuple[Any, Any]:
+    def move(self, state: Scalar, action: Scalar, draw: Scalar) -> tuple[Scalar, Scalar]:
         row = self.program.row(state, action, self.mdp.fixed)
         return self.drawn(row.successors, row.probabilities, draw), row.reward
 
@@ -246,5 +242,5 @@ class _FunctionKernel(Kernel):
 
 
 @jax.jit
-def _tables(mdp: FunctionMDP) -> Any:
+def _tables(mdp: FunctionMDP) -> tuple[jax.Array, ...]:
     return _FunctionKernel(mdp).each_state(lambda rows: (*rows[:3], rows.rounding.ending))

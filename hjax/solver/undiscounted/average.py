@@ -1,12 +1,13 @@
 """`solve_average`: the best reward per step in the long run."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
 from hjax.base.pytrees import replace
+from hjax.base.types import ArrayLike, Scalar
+from hjax.engines.loops import Loop
 from hjax.host.dispatch import dispatch
 from hjax.models.mdp import MDP
 from hjax.solver import driver
@@ -16,7 +17,9 @@ from hjax.solver.strategies import Adaptive
 from hjax.solver.undiscounted.gain import Average
 
 
-def solve_average(mdp: MDP, *, tol: Any = None, engine: str = "auto") -> AverageSolution:
+def solve_average(
+    mdp: MDP, *, tol: ArrayLike | None = None, engine: str = "auto"
+) -> AverageSolution:
     """Finds the best gain from each state, a bias and a policy, with a proven bound on the gain.
 
     Among the actions that keep the best gain, the policy takes those that are best for the bias.
@@ -33,7 +36,7 @@ def solve_average(mdp: MDP, *, tol: Any = None, engine: str = "auto") -> Average
     return dispatch(_average, engine, mdp, redo=redo, tol=driver.tol_argument(tol))
 
 
-def _average(mdp: MDP, tol: Any) -> Any:
+def _average(mdp: MDP, tol: Scalar | None) -> Loop | AverageSolution:
     tol = None if tol is None else tol.astype(mdp.dtype)
     if mdp.on_host:
         from hjax.solver.undiscounted import average_by_graph

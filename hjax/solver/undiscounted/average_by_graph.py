@@ -5,10 +5,11 @@ errors add (Ashok et al., CAV 2017). Among the actions that keep that gain, the 
 reward. The answer so solves both optimality equations (Puterman, §9.1).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hjax.base.types import Mask, Scalar
 from hjax.host import graphs
 from hjax.host.graphs import Components, Graph
 from hjax.models.mdp import MDP
@@ -26,12 +27,12 @@ class _Inside(NamedTuple):
     gains: np.ndarray  # Of each component.
     bias: np.ndarray  # `[S]`, 0 outside them.
     pairs: np.ndarray  # `[S]`, −1 outside them.
-    bound: Any
-    status: Any
-    iterations: Any
+    bound: Scalar
+    status: Scalar
+    iterations: Scalar
 
 
-def solve(mdp: MDP, tol: Any) -> AverageSolution:
+def solve(mdp: MDP, tol: Scalar | None) -> AverageSolution:
     graph, rows = Graph.of(mdp.listing()), mdp.rounding()
     loops, dtype = graph.components(), graph.rewards.dtype
     # With one place to end up in, all states have its gain.
@@ -49,10 +50,8 @@ def solve(mdp: MDP, tol: Any) -> AverageSolution:
         outer = ending_total(part.graph, rows, None)
         gain = outer.values[part.number].clip(outcomes[0], outcomes[-1])
         error = min(outer.error_bound, outcomes[-1] - outcomes[0])
-        bound, iterations = (
-            (bound + error) * (1 + np.finfo(dtype).eps),
-            iterations + outer.iterations,
-        )
+        bound = (bound + error) * (1 + np.finfo(dtype).eps)
+        iterations = iterations + outer.iterations
         safe = graphs.expanded(graph, loops, part.taken(outer.policy))
         safe = np.where(safe < 0, inside.pairs, safe)
         keeping = _keeps(graph, gain, min(error, np.finfo(dtype).eps ** 0.5 * abs(outcomes).max()))
@@ -67,17 +66,12 @@ def solve(mdp: MDP, tol: Any) -> AverageSolution:
         best_rewards = np.maximum.reduceat(graph.rewards, graph.starts()[:-1])
         met = is_useful(gain, bound, best_rewards) if tol is None else bound <= tol
         status = Status.CONVERGED if met else Status.PRECISION_LIMIT
-    return AverageSolution(
-        gain,
-        bias.astype(dtype),
-        graph.actions[pairs].astype(np.int32),
-        np.asarray(bound, dtype),
-        np.int32(status),
-        np.int32(iterations),
-    )
+    bias, bound = bias.astype(dtype), np.asarray(bound, dtype)
+    policy = graph.actions[pairs].astype(np.int32)
+    return AverageSolution(gain, bias, policy, bound, np.int32(status), np.int32(iterations))
 
 
-def _inside(graph: Graph, loops: Components, rows: Rows, tol: Any) -> _Inside:
+def _inside(graph: Graph, loops: Components, rows: Rows, tol: Scalar | None) -> _Inside:
     member, count, dtype = loops.label >= 0, loops.label.max() + 1, graph.rewards.dtype
     own_gains, bias = np.zeros(count, dtype), np.zeros(len(member))
     pairs = np.full(len(member), -1)
@@ -101,7 +95,7 @@ def _with_ties(inside: _Inside) -> _Inside:
     return inside._replace(gains=tied, bound=bound + abs(tied - gains).max(initial=0))
 
 
-def _keeps(graph: Graph, gain: np.ndarray, error: Any) -> np.ndarray:
+def _keeps(graph: Graph, gain: np.ndarray, error: Scalar) -> np.ndarray:
     """The pairs that lose none of the `gain`, as far as its `error` lets one tell."""
     pair, chance, change = graph.changes(gain.astype(float))
     hopes = np.where(abs(change) > 2 * error, change + 2 * error, 0)
@@ -109,12 +103,7 @@ def _keeps(graph: Graph, gain: np.ndarray, error: Any) -> np.ndarray:
 
 
 def _best_bias(
-    graph: Graph,
-    loops: Components,
-    rows: Rows,
-    inside: _Inside,
-    gain: np.ndarray,
-    among: np.ndarray,
+    graph: Graph, loops: Components, rows: Rows, inside: _Inside, gain: np.ndarray, among: Mask
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bias and the pairs that are best `among` some.
 

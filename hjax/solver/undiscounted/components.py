@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from hjax.base.types import Scalar
 from hjax.host import graphs
 from hjax.host.graphs import Graph
 from hjax.host.kernel import HostKernel
@@ -27,7 +28,9 @@ def plainly(criterion: Total | Average, v0: np.ndarray) -> Any:
     return loop.then(criterion.solution).result()
 
 
-def gains(part: graphs.Part, loops: graphs.Components, rows: Rows, tol: Any) -> AverageSolution:
+def gains(
+    part: graphs.Part, loops: graphs.Components, rows: Rows, tol: Scalar | None
+) -> AverageSolution:
     """Solves all the components that make up `part` at once.
 
     Huge costs would swamp the gains, and so are cut down. That cannot lower a gain, and does not

@@ -5,19 +5,20 @@ evaluated as if the discount were just below 1. That averages over many steps, w
 periodicity, and stays finite for a policy with several recurrent classes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hjax.base.types import Array, Flag, Pair, Scalar
 from hjax.models.kernel import Kernel
 from hjax.numerics import linear
 from hjax.numerics.vectors import extremes, norm
 from hjax.operators import Lookahead
 from hjax.solver import driver
 from hjax.solver.driver import Progress
-from hjax.solver.iteration import Criterion, State
+from hjax.solver.iteration import Criterion, Evaluation, State
 from hjax.solver.solution import AverageSolution, Status
-from hjax.solver.strategies import Adaptive, Situation, Strategy
+from hjax.solver.strategies import Adaptive, Situation
 from hjax.theory.certificate import step_error
 from hjax.theory.scale import Scale, default_tol
 
@@ -26,17 +27,17 @@ _NOISY = 1e3  # As for the total reward.
 
 
 class Proof(NamedTuple):
-    gain: Any  # `[S]`
-    residual: Any
-    rounding: Any
-    bound: Any
-    error: Any
-    leaders: Any  # The most states yet whose T v − v was in the upper half of its range.
-    quiet: Any  # Iterations in which neither that number rose nor the bound fell.
-    level: Any  # Iterations in a row whose residual was all rounding.
+    gain: Array  # `[S]`
+    residual: Scalar
+    rounding: Scalar
+    bound: Scalar
+    error: Scalar
+    leaders: Scalar  # The most states yet whose T v − v was in the upper half of its range.
+    quiet: Scalar  # Iterations in which neither that number rose nor the bound fell.
+    level: Scalar  # Iterations in a row whose residual was all rounding.
 
 
-def is_useful(gain: Any, bound: Any, best_rewards: Any) -> Any:
+def is_useful(gain: Array, bound: Scalar, best_rewards: Array) -> Flag:
     """Whether `bound` is small beside the gain, or beside 1 and the rewards if the gain is small.
 
     Large rewards are no measure, since they may be earned only once.
@@ -45,7 +46,9 @@ def is_useful(gain: Any, bound: Any, best_rewards: Any) -> Any:
 
 
 class Average(Criterion):
-    def __init__(self, kernel: Kernel, tol: Any, groups: Any = None, sure: bool = False) -> None:
+    def __init__(
+        self, kernel: Kernel, tol: Scalar | None, groups: Array = None, sure: bool = False
+    ) -> None:
         """`groups` are the first states of closed sets, each with a gain of its own (host only).
 
         Unless the graph has made `sure` that the gains are constant, the loop gives up early.
@@ -56,17 +59,17 @@ class Average(Criterion):
         self.tol = default_tol(self.best_rewards) if tol is None else tol
         self.can_end = kernel.rows.ending > np.float32(0)
 
-    def extremes(self, x: Any) -> tuple[Any, Any]:
+    def extremes(self, x: Array) -> Pair:
         """Within each state's group."""
         if self.groups is None:
             return extremes(x)
         low, high = (self.spread(f.reduceat(x, self.groups)) for f in (np.minimum, np.maximum))
         return low, high
 
-    def spread(self, by_group: Any) -> Any:
+    def spread(self, by_group: Array) -> Array:
         return by_group.repeat(np.diff(self.groups, append=self.kernel.sizes[0]))
 
-    def no_proof(self, v: Any) -> Proof:
+    def no_proof(self, v: Array) -> Proof:
         unknown, zero = self.xp.full((), np.inf, v.dtype), self.xp.int32(0)
         return Proof(v, unknown, unknown, unknown, unknown, zero, zero, zero)
 
@@ -93,12 +96,11 @@ class Average(Criterion):
         )
 
     def judge(self, progress: Progress, proof: Proof) -> Progress:
-        useful = is_useful(proof.gain, proof.bound, self.best_rewards)
-        met = (proof.bound <= self.tol) & (useful | self.demanded)
+        gain, bound = proof.gain, proof.bound
+        useful = is_useful(gain, bound, self.best_rewards)
+        met = (bound <= self.tol) & (useful | self.demanded)
         # Where gains differ, values drift apart until rounding is all that is left of the bound.
-        credible = self.sure or Scale(proof.gain, proof.bound, self.best_rewards).dwarfs(
-            proof.bound
-        )
+        credible = self.sure or Scale(gain, bound, self.best_rewards).dwarfs(bound)
         tired = progress.idle >= driver.PATIENCE_AT_FLOOR
         hopeless = (proof.rounding > self.tol) | (not self.demanded)
         # At first the values may share a huge offset, which rounds more than the next ones will.
@@ -106,14 +108,14 @@ class Average(Criterion):
         rounded |= tired & (proof.residual <= _NOISY * proof.rounding)
         stalled = progress.idle >= driver.undiscounted_patience(self.kernel.sizes[0])
         return progress.judged(
-            (~self.xp.isfinite(proof.bound), Status.INVALID_INPUT),
+            (~self.xp.isfinite(bound), Status.INVALID_INPUT),
             (met | (rounded & useful & (not self.demanded)), Status.CONVERGED),
             (rounded & credible, Status.PRECISION_LIMIT),
             (not self.sure and proof.quiet >= _UNSURE_PATIENCE, Status.NEEDS_GRAPH),
             (stalled, Status.STALLED),
         )
 
-    def evaluate(self, state: State, ahead: Lookahead) -> tuple[Any, Any, Strategy]:
+    def evaluate(self, state: State, ahead: Lookahead) -> Evaluation:
         xp, proof = self.xp, state.proof
         chain = self.kernel.chain(ahead.policy).leaking(self.eps**0.5, anchored=True)
         drift = xp.where(self.can_end, 0, proof.gain)

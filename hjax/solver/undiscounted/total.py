@@ -6,21 +6,25 @@ a few times that rounding, until the values are such a u; and takes η off, unti
 l. The width is about 2η times the expected number of steps.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from hjax.base.types import Array, Flag, Mask, Scalar
 from hjax.models.kernel import Kernel
 from hjax.numerics import control
 from hjax.numerics.vectors import extremes, norm
 from hjax.operators import Lookahead
 from hjax.solver import driver
 from hjax.solver.driver import Progress
-from hjax.solver.iteration import Criterion, State
+from hjax.solver.iteration import Criterion, Evaluation, State
 from hjax.solver.solution import Solution, Status
-from hjax.solver.strategies import Situation, Strategy
+from hjax.solver.strategies import Situation
 from hjax.theory.certificate import step_error
 from hjax.theory.scale import Scale
+
+Ceiling = Callable[[Array], Scalar]
 
 _ESTIMATE, _UPPER, _LOWER, _DONE = range(4)
 _NOISY = 1e3  # A residual of so many roundings that no longer falls is taken for rounding.
@@ -28,18 +32,20 @@ _HOPELESS = 0.25  # Of the largest value. An upper bound that is further off is 
 
 
 class Proof(NamedTuple):
-    phase: Any  # Of the next iteration.
-    fresh: Any  # Whether that is the first of its phase.
-    bonus: Any  # η
-    estimate: Any
-    above: Any  # The most by which v* exceeds the estimate, once that is known.
-    rounding: Any
-    error: Any  # The residual.
-    bound: Any
+    phase: Scalar  # Of the next iteration.
+    fresh: Flag  # Whether that is the first of its phase.
+    bonus: Scalar  # η
+    estimate: Array
+    above: Scalar  # The most by which v* exceeds the estimate, once that is known.
+    rounding: Scalar
+    error: Scalar  # The residual.
+    bound: Scalar
 
 
 class Total(Criterion):
-    def __init__(self, kernel: Kernel, tol: Any, live: Any = None, ceiling: Any = None) -> None:
+    def __init__(
+        self, kernel: Kernel, tol: Scalar | None, live: Mask = None, ceiling: Ceiling | None = None
+    ) -> None:
         """States that are not `live` have nothing left to earn. On the host, `ceiling(estimate)`
         may find `Proof.above` where the bonus cannot."""
         super().__init__(kernel)
@@ -48,13 +54,13 @@ class Total(Criterion):
         self.least_bonus = np.finfo(kernel.dtype).tiny ** 0.75  # For values that are all 0.
         self.patience = driver.undiscounted_patience(kernel.sizes[0])
 
-    def masked(self, v: Any) -> Any:
+    def masked(self, v: Array) -> Array:
         return v if self.live is None else self.xp.where(self.live, v, 0)
 
-    def bonus(self, proof: Proof) -> Any:
+    def bonus(self, proof: Proof) -> Scalar:
         return self.xp.where(proof.phase == _LOWER, -proof.bonus, proof.bonus)
 
-    def no_proof(self, v: Any) -> Proof:
+    def no_proof(self, v: Array) -> Proof:
         zero, unknown = self.xp.zeros((), v.dtype), self.xp.full((), np.inf, v.dtype)
         return Proof(self.xp.int32(0), self.xp.bool_(False), zero, v, unknown, zero, zero, unknown)
 
@@ -110,15 +116,15 @@ class Total(Criterion):
             ((progress.idle >= self.patience) & ~proof.fresh, Status.STALLED),
         ).restarted(proof.fresh)
 
-    def is_met(self, proof: Proof) -> Any:
+    def is_met(self, proof: Proof) -> Flag:
         if self.tol is not None:
             return proof.bound <= self.tol
         return Scale(proof.estimate, proof.bound, self.kernel.best_rewards()).dwarfs(proof.bound)
 
-    def evaluate(self, state: State, ahead: Lookahead) -> tuple[Any, Any, Strategy]:
+    def evaluate(self, state: State, ahead: Lookahead) -> Evaluation:
         proof = state.proof
 
-        def evaluated() -> tuple[Any, Any, Strategy]:
+        def evaluated() -> Evaluation:
             chain = self.kernel.chain(ahead.policy).leaking(self.eps**0.75)
             chain = chain.with_rewards(self.masked(chain.rewards + self.bonus(proof)))
             now = Situation(proof.error, proof.rounding / 4, state.progress.idle, self.bonus(proof))

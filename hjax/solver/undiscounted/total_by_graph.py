@@ -3,11 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from hjax.base.pytrees import replace
+from hjax.base.types import Scalar
 from hjax.host import graphs
 from hjax.host.graphs import Graph
 from hjax.host.kernel import HostKernel
@@ -26,14 +27,14 @@ Solver = Callable[[Total, np.ndarray], Solution]  # Runs the loop from some valu
 Refusal = Callable[[int, int, str], ValueError]  # As `MDP.endless`.
 
 
-def solve(mdp: MDP, tol: Any, v0: np.ndarray, loop: Solver) -> Solution:
+def solve(mdp: MDP, tol: Scalar | None, v0: np.ndarray, loop: Solver) -> Solution:
     return total(Graph.of(mdp.listing()), mdp.rounding(), tol, v0, loop, mdp.endless)
 
 
 def total(
     graph: Graph,
     rows: Rows,
-    tol: Any,
+    tol: Scalar | None,
     v0: np.ndarray | None = None,
     loop: Solver = plainly,
     endless: Refusal = ValueError,
@@ -69,7 +70,7 @@ def total(
 def ending_total(
     graph: Graph,
     rows: Rows,
-    tol: Any,
+    tol: Scalar | None,
     v0: np.ndarray | None = None,
     loop: Solver = plainly,
     route: np.ndarray | None = None,
@@ -105,7 +106,7 @@ def _swamps(found: Solution, kernel: HostKernel) -> bool:
     return found.status == Status.CONVERGED and rough and scale.has_outliers()
 
 
-def _ceiling(graph: Graph, rows: Rows, estimate: np.ndarray) -> Any:
+def _ceiling(graph: Graph, rows: Rows, estimate: np.ndarray) -> Scalar:
     """The most by which v* exceeds `estimate`, where a policy can linger for ages almost free.
 
     It lingers among states of nearly one value. Making those one state lets it choose where to be,
