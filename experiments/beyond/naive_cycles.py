@@ -58,7 +58,7 @@ def _failures(models: Any, solved: Any, case: Case) -> np.ndarray:
     optimal, gap = solved
     discount, left, v = float(case.discount), np.arange(len(gap)), np.zeros(optimal.shape)
     algorithm = (
-        hjax.hm_pi(case.h, case.m, backup="naive")
+        hjax.hm_pi(case.h, case.m or 0, backup="naive")
         if case.lam is None
         else hjax.hlambda_pi(case.h, float(case.lam), backup="naive")
     )
@@ -129,7 +129,7 @@ def _three_states() -> Finding:
     figure, curves = Figure(figsize=(6.4, 3.6), layout="constrained"), {}
     panel = figure.subplots()
     for backup, name in NAMES.items():
-        algorithm = hjax.hm_pi(case.h, case.m, backup=backup)
+        algorithm = hjax.hm_pi(case.h, case.m or 0, backup=backup)
         trace: Any = hjax.run(mdp, algorithm, np.zeros(3), max_iterations=40, trace=41).trace
         curves[backup] = np.asarray(trace.errors)
         panel.semilogy(curves[backup], STYLES[backup], marker=".", label=name)

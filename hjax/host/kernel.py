@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hjax.base.types import ArrayLike
 from hjax.host import backend
 from hjax.host.chain import Experience, HostChain, Transitions, narrowed
 from hjax.models.chain import Chain
@@ -70,10 +71,10 @@ class HostKernel(Kernel):
     def best_rewards(self) -> np.ndarray:
         return self.by_rewards[1]
 
-    def relaxed(self, v: np.ndarray, bonus: float, sweeps: int) -> np.ndarray:
-        """`v` after optimal sweeps in place, with `bonus` added to the rewards."""
-        v = v.astype(self.dtype)
-        self.core.relax(self.checked, v, float(self.discount), float(bonus), sweeps)
+    def relaxed(self, v: np.ndarray, bonus: ArrayLike, sweeps: int) -> np.ndarray:
+        """`v` after optimal sweeps in place, with one `bonus` for all rewards or by state."""
+        v, bonuses = v.astype(self.dtype), np.full(len(v), bonus, self.dtype)
+        self.core.relax(self.checked, v, float(self.discount), bonuses, sweeps)
         return v
 
     @functools.cached_property

@@ -84,8 +84,8 @@ def greedy(
     chosen[:] = hits[hits.searchsorted(firsts)]
 
 
-def relax(pairs: Pairs, v: np.ndarray, discount: float, bonus: float, sweeps: int) -> None:
-    """Optimal sweeps, with `bonus` added to every reward. From below v*, they get at least so far.
+def relax(pairs: Pairs, v: np.ndarray, discount: float, bonus: np.ndarray, sweeps: int) -> None:
+    """Optimal sweeps, with a `bonus` on each state's rewards. From below v*, they get so far.
 
     The native ones get further, since each state uses the new values of those before it.
     """

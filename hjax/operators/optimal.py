@@ -32,7 +32,7 @@ def bellman(mdp: MDP, v: ValuesLike) -> jax.Array:
     """T v, the best one-step return."""
     model, given = model_argument(mdp), values_argument("v", v, mdp)
     if (inside := meter.current()) and inside.is_plain(mdp, given):
-        values = jnp.asarray(inside.kernel.bellman(given.tree))
+        values = jnp.asarray(inside.kernel.bellman(inside.kernel.xp.asarray(given.tree)))
     else:
         values = map_members(_bellman, mdp=model, v=given)
     meter.charged(values, searches=1)
@@ -51,7 +51,7 @@ def lookahead(mdp: MDP, v: ValuesLike, h: ArrayLike) -> Lookahead:
     model, given = model_argument(mdp), values_argument("v", v, mdp)
     depth = batched(checks.whole_numbers("h", h, 1))
     if (inside := meter.current()) and inside.is_plain(mdp, given, depth):
-        own = search(inside.kernel, given.tree, depth.tree, inside.greedy)
+        own = search(inside.kernel, inside.kernel.xp.asarray(given.tree), depth.tree, inside.greedy)
         ahead = _public(own, depth.tree >= 1)
         inside.found.append((ahead.policy, own.policy))
     else:

@@ -40,7 +40,7 @@ def m_return(mdp: MDP, policy: PolicyLike, v: ValuesLike, m: ArrayLike) -> jax.A
     count, inside = batched(checks.whole_numbers("m", m, 1)), meter.current()
     own = inside.own(policy) if inside and inside.is_plain(mdp, count) else None
     if inside and own is not None and not (given := values_argument("v", v, mdp)).shape:
-        values = inside.kernel.chain(own).sweeps(given.tree, count.tree)
+        values = inside.kernel.chain(own).sweeps(inside.kernel.xp.asarray(given.tree), count.tree)
         values = jnp.where(count.tree >= 1, values, jnp.nan)
     else:
         values = _under_policy(_m_return, mdp, policy, v, m=count)

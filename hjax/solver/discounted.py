@@ -164,7 +164,7 @@ class Discounted(Criterion):
             chain.with_rewards(chain.rewards - drift),
             state.v,
             Lookahead(ahead.policy, ahead.children, root),
-            Situation(residual, aim, state.progress.idle, -drift),
+            Situation(residual, aim, state.progress.idle, lambda _: -drift),
         )
         # The first state tells how far the values have moved, without another pass over them.
         centre = certificate.centre + (values[0] - ahead.children[0])

@@ -4,12 +4,14 @@ A strategy cannot affect what is certified. It only proposes the values from whi
 starts, and it returns itself, updated, for the next iteration.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from hjax.algorithms.algorithm import Algorithm, Chance, unseeded_key
 from hjax.algorithms.multistep import Multistep
+from hjax.base.types import Array, Count, Flag, PyTree, Scalar
 from hjax.host.chain import HostChain
 from hjax.host.kernel import HostKernel
 from hjax.models.chain import Chain
@@ -31,13 +33,14 @@ _SLOW = 0.5  # Progress is slow if more than this share of the residual is left 
 _TRIES, _PARTIAL_BUDGET, _AMPLE_BUDGET = 5, 40, 4096
 _FREE_ENTRIES = 2**16  # Reading so many costs less than Python's share of an iteration.
 _MOST_IN_PLACE = 16
+_DEEPEN_AFTER, _DEEPEST_ON_HOST = 4, 512
 
 
 class Situation(NamedTuple):
-    residual: Any  # As in `Certificate`.
-    enough: Any  # A residual below which an evaluation need not go.
-    idle: Any  # As in `Progress`.
-    bonus: Any  # What the criterion has added to every reward.
+    residual: Scalar  # As in `Certificate`.
+    enough: Scalar  # A residual below which an evaluation need not go.
+    idle: Scalar  # As in `Progress`.
+    bonus: Callable[[Array], Array]  # What the criterion adds to the rewards, at such values.
     most: int = linear.MAX_PRODUCTS  # The products that an evaluation may use.
 
 
@@ -45,22 +48,22 @@ class Fixed(NamedTuple):
     algorithm: Multistep
 
     @property
-    def h(self) -> Any:
+    def h(self) -> Scalar:
         return self.algorithm.h
 
     @staticmethod
-    def head_start(kernel: Kernel, v0: Any) -> None:
+    def head_start(kernel: Kernel, v0: Array) -> None:
         """Values that are a better start than `v0`, if there are any to be had cheaply."""
 
     def shallow(self) -> "Fixed":
         return self
 
-    def queries(self, kernel: Kernel) -> Any:
+    def queries(self, kernel: Kernel) -> Count:
         return self.algorithm.queries(kernel)
 
     def evaluate(
-        self, kernel: Kernel, chain: Chain, v: Any, ahead: Lookahead, now: Situation
-    ) -> tuple[Any, Any, "Fixed"]:
+        self, kernel: Kernel, chain: Chain, v: Array, ahead: Lookahead, now: Situation
+    ) -> tuple[Array, Flag, "Fixed"]:
         return *self.algorithm.evaluate(chain, v, ahead), self
 
 
@@ -68,32 +71,32 @@ class Proposing(NamedTuple):
     """Any other algorithm. It proposes values, and a sweep of the solver's own certifies them."""
 
     algorithm: Algorithm
-    memory: Any
-    made: Any  # Its iterations so far,
-    cost: Any  # and the queries of the last.
+    memory: PyTree
+    made: Scalar  # Its iterations so far,
+    cost: Count  # and the queries of the last.
 
     @property
     def h(self) -> int:
         return 1
 
     @staticmethod
-    def start(kernel: Kernel, algorithm: Algorithm, v0: Any) -> "Proposing":
+    def start(kernel: Kernel, algorithm: Algorithm, v0: Array) -> "Proposing":
         memory, xp = algorithm.first_memory(kernel, v0), kernel.xp
         return Proposing(algorithm, memory, xp.int32(0), xp.asarray(counts.ZERO))
 
     @staticmethod
-    def head_start(kernel: Kernel, v0: Any) -> None:
+    def head_start(kernel: Kernel, v0: Array) -> None:
         return None
 
     def shallow(self) -> "Proposing":
         return self
 
-    def queries(self, kernel: Kernel) -> Any:
+    def queries(self, kernel: Kernel) -> Count:
         return counts.add(kernel.queries(1, 0), self.cost)
 
     def evaluate(
-        self, kernel: Kernel, chain: Chain, v: Any, ahead: Lookahead, now: Situation
-    ) -> tuple[Any, Any, "Proposing"]:
+        self, kernel: Kernel, chain: Chain, v: Array, ahead: Lookahead, now: Situation
+    ) -> tuple[Array, Flag, "Proposing"]:
         algorithm = self.algorithm
         chance = Chance(key=unseeded_key(self.made) if algorithm.is_random else None)
         latest = algorithm.iterate(kernel, v, self.memory, chance)
@@ -102,7 +105,7 @@ class Proposing(NamedTuple):
         usable = latest.finished & (norm(latest.values) < np.finfo(v.dtype).max ** 0.9)
         return latest.values, usable, Proposing(algorithm, latest.memory, self.made + 1, cost)
 
-    def policies(self, newest: Any) -> Any:
+    def policies(self, newest: Array) -> Array | None:
         """The periodic policy, if there is one, that begins with the solver's own."""
         older = self.algorithm.policies(self.memory)
         if older is None:
@@ -120,11 +123,11 @@ class Adaptive(NamedTuple):
     iteration, which always ends.
     """
 
-    h: Any
-    budget: Any  # The products with P^π that an evaluation may use.
-    used: Any  # Those that the last one used,
-    left: Any  # the residual that it left,
-    before: Any  # and the one that it started from. NaN at first, which decides nothing.
+    h: Scalar
+    budget: Scalar  # The products with P^π that an evaluation may use.
+    used: Scalar  # Those that the last one used,
+    left: Scalar  # the residual that it left,
+    before: Scalar  # and the one that it started from. NaN at first, which decides nothing.
 
     @staticmethod
     def start(kernel: Kernel) -> "Adaptive":
@@ -134,7 +137,7 @@ class Adaptive(NamedTuple):
         return Adaptive(h, budget, used, unknown, unknown)
 
     @staticmethod
-    def head_start(kernel: Kernel, v0: Any) -> Any:
+    def head_start(kernel: Kernel, v0: Array) -> Array | None:
         """With few actions, a search costs less than evaluating a policy that looks nowhere."""
         myopic = kernel.myopic() if kernel.sizes[1] <= _FIRST_BUDGET else None
         return None if myopic is None else kernel.xp.where(v0.any(), v0, myopic[1])
@@ -143,12 +146,12 @@ class Adaptive(NamedTuple):
         """For values that are nearly right: no deep search, and nothing known of the residuals."""
         return self._replace(h=self.h * 0 + 1, left=self.left * np.nan, before=self.left * np.nan)
 
-    def queries(self, kernel: Kernel) -> Any:
+    def queries(self, kernel: Kernel) -> Count:
         return kernel.queries(self.h, self.used)
 
     def evaluate(
-        self, kernel: Kernel, chain: Chain, v: Any, ahead: Lookahead, now: Situation
-    ) -> tuple[Any, Any, "Adaptive"]:
+        self, kernel: Kernel, chain: Chain, v: Array, ahead: Lookahead, now: Situation
+    ) -> tuple[Array, Flag, "Adaptive"]:
         xp = kernel.xp
         settled, changing = now.residual <= 2 * self.left, now.residual > 2 * self.left
         rate, cautious = now.residual / self.before, now.idle >= _CAUTIOUS_AFTER
@@ -171,30 +174,27 @@ class Adaptive(NamedTuple):
 class InPlace(NamedTuple):
     """`Adaptive` for the host, whose linear solvers are far better, and which has sweeps in place.
 
-    Where a partial sum of the series may well be enough, that gets a few tries. Otherwise policies
-    are evaluated well. If the residual still falls slowly, news has far to travel, and
-    sweeps in place carry it. Every setback makes evaluations more exact, so that at worst this is
-    policy iteration, which always ends.
+    Policies are evaluated well, unless a few tries show that partial sums of the series will do. If
+    the residual still falls slowly, news has far to travel, and sweeps in place carry it. Every
+    setback makes evaluations more exact, so that at worst this is policy iteration, which always
+    ends. A long run of them also deepens the search, which smooths what rounding has made rough.
     """
 
+    h: int = 1
     tries: int = 0  # The slow iterations that partial sums are still allowed.
     setbacks: int = 0
     sweeps: int = 0  # Those that the last iteration made in place,
     used: int = 0  # the products that it used,
     before: float = np.inf  # and the residual that it started from.
 
-    @property
-    def h(self) -> int:
-        return 1
-
     @staticmethod
     def start(kernel: HostKernel) -> "InPlace":
         """Factors are nearly exact for one or two successors, and long rows need none. Between
         those they cost some fifty products, in which a short horizon gets far."""
         middling = 2 < kernel.entries / kernel.pairs() <= 8 and not kernel.has_small_chains
-        return InPlace(_TRIES * bool(middling and kernel.discount <= 0.995))
+        return InPlace(tries=_TRIES * bool(middling and kernel.discount <= 0.995))
 
-    def head_start(self, kernel: Kernel, v0: Any) -> Any:
+    def head_start(self, kernel: Kernel, v0: Array) -> Array | None:
         if not (isinstance(kernel, HostKernel) and kernel.relaxes) or self.tries or v0.any():
             return None
         # Without the usual reward, zeros are about right, and the sweeps need not correct them.
@@ -204,12 +204,12 @@ class InPlace(NamedTuple):
     def shallow(self) -> "InPlace":
         return InPlace()
 
-    def queries(self, kernel: Kernel) -> Any:
-        return kernel.queries(1 + self.sweeps, self.used)
+    def queries(self, kernel: Kernel) -> Count:
+        return kernel.queries(self.h + self.sweeps, self.used)
 
     def evaluate(
-        self, kernel: Kernel, chain: Chain, v: Any, ahead: Lookahead, now: Situation
-    ) -> tuple[Any, Any, "InPlace"]:
+        self, kernel: Kernel, chain: Chain, v: Array, ahead: Lookahead, now: Situation
+    ) -> tuple[Array, Flag, "InPlace"]:
         assert isinstance(kernel, HostKernel) and isinstance(chain, HostChain)
         rate = float(now.residual / self.before)
         tries = max(0, self.tries - (rate > _SLOW))
@@ -224,8 +224,10 @@ class InPlace(NamedTuple):
         values, sweeps = ahead.children + solved.x, 0
         if kernel.relaxes and rate > _SLOW and not tries:
             sweeps = min(max(2, 2 * self.sweeps), _MOST_IN_PLACE)
-            values = kernel.relaxed(values, now.bonus, sweeps)
-        learned = InPlace(tries, setbacks, sweeps, int(solved.products), now.residual)
+            values = kernel.relaxed(values, now.bonus(values), sweeps)
+        h = 1 if now.idle < _DEEPEN_AFTER or tries else min(2 * self.h, _DEEPEST_ON_HOST)
+        h = max(h, self.h // 2)
+        learned = InPlace(h, tries, setbacks, sweeps, int(solved.products), now.residual)
         return values, np.True_, learned
 
 

@@ -150,3 +150,14 @@ def test_what_it_cannot_do_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_an_update_may_hand_numpy_arrays_to_the_operators():
+    (mdp, model), zeros = cases.make("sparse"), np.zeros(cases.STATES)
+
+    def update(mdp, v, memory, key):
+        policy = hjax.lookahead(mdp, zeros, 1).policy
+        return hjax.bellman(mdp, zeros) + hjax.m_return(mdp, policy, zeros, 1), policy, memory
+
+    stepped = hjax.step(mdp, hjax.custom_algorithm(update), zeros)
+    np.testing.assert_allclose(stepped.values, 2 * model.bellman(zeros))

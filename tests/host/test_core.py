@@ -88,7 +88,7 @@ def test_sweeps_in_place_get_at_least_as_far_as_plain_ones(native, shape, real):
     case = Case(shape, real)
     own, twin, optimal = np.full((3, case.width), -25, real)
     for core, v, sweeps in (native, own, 3), (plain, twin, 3), (plain, optimal, 200):
-        core.relax(case.pairs(core), v, 0.9, 0.5, sweeps)
+        core.relax(case.pairs(core), v, 0.9, np.full_like(v, 0.5), sweeps)
     assert (twin - 1e-4 <= own).all() and (own <= optimal + 1e-4).all() and (own > twin + 1).any()
 
 
@@ -217,7 +217,7 @@ def calls(case, core):
     def use_pairs(*arrays):
         own = core.checked_pairs(rows, *arrays)
         core.greedy(own, case.v, 0.9, np.empty(width, np.int64), case.v.copy())
-        core.relax(own, case.v.copy(), 0.9, 0.0, 2)
+        core.relax(own, case.v.copy(), 0.9, case.v, 2)
 
     def use_chains(*arrays):
         system = core.checked_rows(*arrays), case.which, 0.9, False
@@ -231,7 +231,7 @@ def calls(case, core):
         (use_pairs, case.starts, case.row, case.rewards),
         (core.product, rows, case.which, case.v, case.v.copy()),
         (core.greedy, pairs, case.v, 0.9, np.empty(width, np.int64), case.v.copy()),
-        (core.relax, pairs, case.v.copy(), 0.9, 0.0, 2),
+        (core.relax, pairs, case.v.copy(), 0.9, case.v, 2),
         (core.series, rows, case.which, 0.9, True, 0 * b, b.copy(), 0.0, 8, 40.0),
         (core.krylov, rows, case.which, 0.9, True, 0 * b, b, 0.0, 8, 0.5),
         (core.list_pairs, states, actions, case.starts.copy(), actions.astype(np.int32)),

@@ -152,3 +152,17 @@ def test_a_fixed_algorithm_takes_the_same_steps_on_both(kind):
     for own, other in zip(jax.tree.leaves(host), jax.tree.leaves(compiled), strict=True):
         assert (own.shape, own.dtype) == (other.shape, other.dtype)
         np.testing.assert_allclose(own, other, atol=1e-11)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_long_corridor_whose_far_end_is_all_ties(shuffled):
+    """Far from the goal, moving and staying differ by less than float32 can tell."""
+    state, action = textbook.every_pair(3000, 3)
+    place = np.random.default_rng(0).permutation(3000) if shuffled else np.arange(3000)
+    ahead = (place[state, None] + (action[:, None] - 1) * [1, 0, -1]).clip(0, 2999)
+    P, R = textbook.rows(np.argsort(place)[ahead], [0.45, 0.2, 0.35], 3000), place[state] == 1000
+    mdp = hjax.from_pairs(state, action, P.astype(np.float32), R.astype(np.float32), 0.999)
+    found = hjax.solve(mdp, max_iterations=300)
+    assert found.converged and abs(found.values.max() - 1000) <= found.error_bound < 2
+    average = hjax.solve_average(hjax.from_pairs(state, action, P, R, 0))
+    assert average.converged and abs(average.gain - 1).max() <= average.error_bound

@@ -55,10 +55,10 @@ def test_interrupts_forks_and_daemons():
         signal.signal(signal.SIGALRM, signal.default_int_handler)
         signal.setitimer(signal.ITIMER_REAL, 0.2)
         try:
-            core.relax(pairs, np.zeros(count, mdp.dtype), 0.5, 0.0, 10**9)
+            core.relax(pairs, np.zeros(count, mdp.dtype), 0.5, np.zeros(count, mdp.dtype), 10**9)
         except KeyboardInterrupt:
             print("interrupted", hjax.solve(mdp).values[0].round(), flush=True)
-        endless = pairs, np.zeros(count, mdp.dtype), 0.5, 0.0, 10**9
+        endless = pairs, np.zeros(count, mdp.dtype), 0.5, np.zeros(count, mdp.dtype), 10**9
         threading.Thread(target=core.relax, args=endless, daemon=True).start()
         if not (child := os.fork()):
             print("child", hjax.solve(mdp).values[0].item().__round__(), flush=True)

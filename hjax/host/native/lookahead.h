@@ -77,12 +77,13 @@ void greedy(const Pairs<Real>& pairs, Span<const Real> v, Real discount, Span<In
   });
 }
 
-// Optimal sweeps in place, backwards and forwards in turn, with `bonus` added to every reward.
+// Optimal sweeps in place, backwards and forwards in turn, with a `bonus` on each state's rewards.
 // One of them carries news across a model whose states are in order.
 template <class Real>
-void relax(const Pairs<Real>& given, Span<Real> v, Real discount, Real bonus, Index sweeps) {
+void relax(const Pairs<Real>& given, Span<Real> v, Real discount, Span<const Real> bonus,
+           Index sweeps) {
   const Index states = given.rows.width;
-  require(v.size == states, "a vector has the wrong size");
+  require(v.size == states && bonus.size == states, "a vector has the wrong size");
   constexpr Real kLeast = 1024 * std::numeric_limits<Real>::epsilon();
   vectorised([=, pairs = given] {
     const auto row = [&](Index i) { return pairs.row.given ? pairs.row[i] : i; };
@@ -98,7 +99,7 @@ void relax(const Pairs<Real>& given, Span<Real> v, Real discount, Real bonus, In
           if (to == s) here += chance;
         });
         // The pair's own loop is summed in closed form, unless it never ends.
-        const Real leaving = 1 - discount * here, q = most + bonus;
+        const Real leaving = 1 - discount * here, q = most + bonus[s];
         v[s] = here > 0 && leaving > kLeast ? v[s] + (q - v[s]) / leaving : q;
         if (step % 4096 == 0) poll_for_interrupt();
       }

@@ -205,11 +205,12 @@ void bind_for_floats(nb::module_& m, const char* rows_name, const char* pairs_na
       nb::arg("pairs"), exact("v"), nb::arg("discount"), exact("chosen"), exact("best"));
   m.def(
       "relax",
-      [](const HeldPairs& pairs, Array<Real> v, double discount, double bonus, Index sweeps) {
+      [](const HeldPairs& pairs, Array<Real> v, double discount, Array<const Real> bonus,
+         Index sweeps) {
         const Released free;
-        relax(pairs.view, span(v), static_cast<Real>(discount), static_cast<Real>(bonus), sweeps);
+        relax(pairs.view, span(v), static_cast<Real>(discount), span(bonus), sweeps);
       },
-      nb::arg("pairs"), exact("v"), nb::arg("discount"), nb::arg("bonus"), nb::arg("sweeps"));
+      nb::arg("pairs"), exact("v"), nb::arg("discount"), exact("bonus"), nb::arg("sweeps"));
   m.def(
       "series",
       [](const HeldRows& rows, Indices which, double rate, bool closed, Array<double> x,

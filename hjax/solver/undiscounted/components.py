@@ -11,7 +11,7 @@ from hjax.host.kernel import HostKernel
 from hjax.models.rows import Rows
 from hjax.solver.iteration import iteration
 from hjax.solver.solution import AverageSolution
-from hjax.solver.strategies import Adaptive, default_strategy
+from hjax.solver.strategies import default_strategy
 from hjax.solver.undiscounted.gain import Average
 from hjax.solver.undiscounted.total import Total
 
@@ -23,8 +23,7 @@ def kernel_of(graph: Graph, rows: Rows) -> HostKernel:
 def plainly(criterion: Total | Average, v0: np.ndarray) -> Any:
     """The solution of the loop with its default settings."""
     kernel = criterion.kernel
-    start = default_strategy if isinstance(criterion, Total) else Adaptive.start
-    loop = iteration(criterion, start(kernel), v0, kernel.is_valid())
+    loop = iteration(criterion, default_strategy(kernel), v0, kernel.is_valid())
     return loop.then(criterion.solution).result()
 
 

@@ -18,7 +18,7 @@ from hjax.solver import driver
 from hjax.solver.driver import Progress
 from hjax.solver.iteration import Criterion, Evaluation, State
 from hjax.solver.solution import AverageSolution, Status
-from hjax.solver.strategies import Adaptive, Situation
+from hjax.solver.strategies import Adaptive, InPlace, Situation
 from hjax.theory.certificate import step_error
 from hjax.theory.scale import Scale, default_tol
 
@@ -121,16 +121,20 @@ class Average(Criterion):
         drift = xp.where(self.can_end, 0, proof.gain)
         enough = xp.maximum(xp.where(proof.bound > self.tol, self.tol / 4, 0), proof.rounding / 4)
         most = linear.MAX_PRODUCTS if self.sure else 1024 + 2 * len(drift)
+
+        def less_best_gain(v: Array) -> Array:
+            return -self.extremes(chain.bellman(v) - v)[1]
+
         values, finished, strategy = state.strategy.evaluate(
             self.kernel,
             chain,
             state.v,
             Lookahead(ahead.policy, ahead.children, ahead.root - drift),
-            Situation(proof.residual, enough, state.progress.idle, -drift, most),
+            Situation(proof.residual, enough, state.progress.idle, less_best_gain, most),
         )
         # A deep search can chase a periodic chain for ever, and tied policies can take turns.
         stuck = proof.quiet >= _DEEP_PATIENCE
-        if isinstance(strategy, Adaptive):
+        if isinstance(strategy, Adaptive | InPlace):
             strategy = strategy._replace(h=xp.where(stuck, 1, strategy.h))
         values = xp.where(stuck & (proof.quiet % 2 == 1), (values + ahead.children) / 2, values)
         low, high = self.extremes(values)

@@ -127,7 +127,9 @@ class Total(Criterion):
         def evaluated() -> Evaluation:
             chain = self.kernel.chain(ahead.policy).leaking(self.eps**0.75)
             chain = chain.with_rewards(self.masked(chain.rewards + self.bonus(proof)))
-            now = Situation(proof.error, proof.rounding / 4, state.progress.idle, self.bonus(proof))
+            now = Situation(
+                proof.error, proof.rounding / 4, state.progress.idle, lambda _: self.bonus(proof)
+            )
             return state.strategy.evaluate(self.kernel, chain, state.v, ahead, now)
 
         restart = proof.estimate, self.xp.bool_(True), state.strategy.shallow()
