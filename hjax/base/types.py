@@ -8,6 +8,7 @@ import numpy as np
 
 # What a user may pass as numbers. Nested lists and pandas' objects count too.
 ArrayLike: TypeAlias = jax.Array | np.ndarray | np.generic | float | Sequence[Any]
+MatrixLike: TypeAlias = Any  # `ArrayLike`, or one or more of SciPy's sparse matrices.
 ValuesLike: TypeAlias = ArrayLike | Mapping[Any, Any]  # A number for each state, or some by label.
 PolicyLike: TypeAlias = ArrayLike | Mapping[Any, Any]  # Actions or their chances, also by label.
 StartLike: TypeAlias = ValuesLike | str  # States, their labels, or a chance for each state.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, ArrayLike, MatrixLike
 from hjax.builders import batches, conventions
 from hjax.builders.layouts import to_model
 from hjax.builders.matrices import Flat, translated
@@ -14,7 +15,9 @@ from hjax.models.mdp import REWARD_RULE, broadcast_batch, checked_discount, chec
 from hjax.models.rows import RewardError, check_rows, mean_rewards
 
 
-def from_arrays(P: Any, R: Any, discount: Any, *, layout: str | None = None) -> StoredMDP:
+def from_arrays(
+    P: MatrixLike, R: MatrixLike, discount: ArrayLike, *, layout: str | None = None
+) -> StoredMDP:
     """A model from transition probabilities and rewards.
 
     Rows that miss 1 by rounding are normalised. Sparse input stays sparse, and dense input that is
@@ -38,25 +41,21 @@ def from_arrays(P: Any, R: Any, discount: Any, *, layout: str | None = None) -> 
         batched = P.ndim > 3 or R.ndim > (3 if kind == "transition" else 2) or discount.shape
         # A sparse matrix stays a list of pairs, whatever its rewards and its discount are.
         listed = P.ndim == 3 and kind != "transition" and not checks.is_traced(P)
-        if (batched or checks.is_traced((P, R, discount))) and not (
-            listed and conventions.is_mostly_zeros(P)
-        ):
+        tabular = batched or checks.is_traced((P, R, discount))
+        if tabular and not (listed and conventions.is_mostly_zeros(P)):
             return _as_tables(P, R, discount, action_first, kind)
         return _as_pairs(Flat.of("P", P), R, discount, action_first)
     flat = Flat.of("P", P)
     # A list of square matrices has one for each action, as in pymdptoolbox.
     usual = not conventions.is_sparse(P) and flat.shape[-2:] == flat.shape[-1:] * 2
-    action_first = conventions.is_action_first(
-        flat.shape, layout or ("action_first" if usual else None)
-    )
-    if len(flat.shape) > 3:
-        raise ValueError(
-            f"a sparse P cannot have batch axes, got shape {flat.shape}: use hjax.stack"
-        )
+    layout = layout or ("action_first" if usual else None)
+    action_first, shape = conventions.is_action_first(flat.shape, layout), flat.shape
+    if len(shape) > 3:
+        raise ValueError(f"a sparse P cannot have batch axes, got shape {shape}: use hjax.stack")
     return _as_pairs(flat, R, discount, action_first)
 
 
-def _as_pairs(P: Flat, R: Any, discount: Any, action_first: bool) -> StoredMDP:
+def _as_pairs(P: Flat, R: Array, discount: Array, action_first: bool) -> StoredMDP:
     if conventions.holds_sparse(R) and not (conventions.is_sparse(R) and R.ndim < 3):
         R = Flat.of("R", R)
     else:
@@ -66,9 +65,8 @@ def _as_pairs(P: Flat, R: Any, discount: Any, action_first: bool) -> StoredMDP:
     sizes = P.shape[action_first], P.shape[not action_first]
     states, actions = np.divmod(np.arange(sizes[0] * sizes[1]), P.shape[1])[::order]
     if kind != "transition":
-        R = checked_rewards(
-            "R", conventions.per_state(R, sizes[1]) if kind == "state" else R, dtype
-        )
+        R = conventions.per_state(R, sizes[1]) if kind == "state" else R
+        R = checked_rewards("R", R, dtype)
         R = (R.swapaxes(-2, -1) if action_first else R).reshape(*R.shape[:-2], -1)
     elif len(R.shape) > 3:
         raise ValueError(f"R must have the shape of the sparse P, {P.shape}, got {R.shape}")
@@ -79,10 +77,10 @@ def _as_pairs(P: Flat, R: Any, discount: Any, action_first: bool) -> StoredMDP:
     return to_model(pairs, P.place, discount, dtype)
 
 
-def _as_tables(P: Any, R: Any, discount: Any, action_first: bool, kind: str) -> StoredMDP:
+def _as_tables(P: Array, R: Array, discount: Array, action_first: bool, kind: str) -> StoredMDP:
     dtype, error = discount.dtype, RewardError()
 
-    def turned(x: Any) -> Any:
+    def turned(x: Array) -> Any:
         return x.swapaxes(-2, -1) if action_first else x
 
     if kind == "transition":

@@ -8,6 +8,7 @@ import numpy as np
 
 from hjax.base import checks
 from hjax.base.buffers import own_copy
+from hjax.base.types import Array
 from hjax.builders.checking import copied, most_terms, readable
 from hjax.models.kinds.dense import DenseMDP
 from hjax.models.kinds.sparse import SparseMDP
@@ -17,7 +18,9 @@ from hjax.models.mdp import placed
 from hjax.models.rows import Rows, excess_error, normalised
 
 
-def from_tables(successors: Any, probabilities: Any, rewards: Any, discount: Any) -> StoredMDP:
+def from_tables(
+    successors: Array, probabilities: Array, rewards: Array, discount: Array
+) -> StoredMDP:
     """A model of tables `[..., S, A, K]` with one batch shape; dense if there are no `successors`.
 
     It raises nothing. A member with a row that is no distribution has the `Rows.defect` NaN.
@@ -36,13 +39,13 @@ def from_tables(successors: Any, probabilities: Any, rewards: Any, discount: Any
     return placed(_model(*tables, own_copy(discount), rows))
 
 
-def is_inside(successors: Any, probabilities: Any, allowed: Any) -> Any:
+def is_inside(successors: Array, probabilities: Array, allowed: Array) -> Any:
     in_range = (successors >= 0) & (successors < np.int32(successors.shape[-3]))
     return in_range | (probabilities == 0) | ~allowed[..., None]
 
 
 @jax.jit
-def _traced(successors: Any, probabilities: Any, rewards: Any, discount: Any) -> StoredMDP:
+def _traced(successors: Array, probabilities: Array, rewards: Array, discount: Array) -> StoredMDP:
     allowed = rewards > -jnp.inf
     stored, defect = normalised(probabilities, allowed)
     if successors is None:
@@ -55,7 +58,7 @@ def _traced(successors: Any, probabilities: Any, rewards: Any, discount: Any) ->
 
 
 def _model(
-    successors: Any, probabilities: Any, rewards: Any, discount: Any, rows: Rows
+    successors: Array, probabilities: Array, rewards: Array, discount: Array, rows: Rows
 ) -> StoredMDP:
     if successors is None:
         return DenseMDP(discount, probabilities, rewards, rows.like(discount))

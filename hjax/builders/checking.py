@@ -15,6 +15,7 @@ from hjax.models import rows
 from hjax.models.listing import Listing, Matrix
 from hjax.models.mdp import REWARD_RULE
 
+Which = np.ndarray | None  # Some rows or pairs, or all of them.
 _EPS = np.finfo(float).eps
 _FEWEST_SHARED = 2**13  # Entries.
 _SCATTER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio.
@@ -44,11 +45,9 @@ def checked(pairs: Pairs, name: Namer, dtype: np.dtype) -> Listing:
         sound = (rewards[..., ~used] == -np.inf).all(-1)  # type: ignore[operator]
         defect = checks.namespace(sound).where(sound, defect, np.nan)
     matrix, ending = _without_ending(matrix, pairs.sizes[0])
-    slight = (
-        pairs.exact_endings and ending is not None and ((ending > 0) & (ending < _SLIGHT)).any()
-    )
+    slight = pairs.exact_endings and ((ending > 0) & (ending < _SLIGHT)).any()
     terms = longest + pairs.merged * _EPS / np.finfo(dtype).eps
-    rounding = rows.Rows(terms, defect, 0 if ending is None else ending.max(), pairs.reward_error)
+    rounding = rows.Rows(terms, defect, ending.max(), pairs.reward_error)
     rewards = checks.cast("rewards", rewards if kept is None else rewards[..., kept], dtype)
     own = starts, actions, own_copy(rewards), matrix, rounding, row, ending if slight else None
     return Listing((pairs.sizes[0], action_count), *own)
@@ -68,24 +67,20 @@ def _readable(vector: np.ndarray, kinds: str) -> np.ndarray:
 
 
 def readable(matrix: Matrix) -> Matrix:
+    offsets, chances = _readable(matrix.offsets, "ilq"), _readable(matrix.chances, "fd")
     columns = None if matrix.columns is None else _readable(matrix.columns, "ilq")
-    return Matrix(
-        _readable(matrix.offsets, "ilq"), columns, _readable(matrix.chances, "fd"), matrix.width
-    )
+    return Matrix(offsets, columns, chances, matrix.width)
 
 
-def _in_order(
-    pairs: Pairs, used: np.ndarray | None
-) -> tuple[np.ndarray | None, np.ndarray, np.ndarray, int]:
+def _in_order(pairs: Pairs, used: Which) -> tuple[Which, np.ndarray, np.ndarray, int]:
     """The pairs to keep, or None for all as they are; `starts` and `actions`; and A."""
     states, actions, (count, least) = pairs.states, pairs.actions, pairs.sizes
     starts, copy = np.empty(count + 1, np.int64), aligned(actions.shape, np.int32)
+    found = 0
     if states.dtype.kind == actions.dtype.kind == "i":
         wide = np.promote_types(np.promote_types(states.dtype, actions.dtype), np.int32)
         indices = (np.require(x, wide, ["C", "A"]) for x in (states, actions))
         found = backend.core().list_pairs(*indices, starts, copy)
-    else:
-        found = 0
     if found and (used is None or used.all()):
         return None, starts, copy, max(found, least)
     order = np.arange(len(states)) if found else pair_order(states, actions, count)
@@ -96,10 +91,8 @@ def _in_order(
 
 def pair_order(states: np.ndarray, actions: np.ndarray, count: int) -> np.ndarray:
     """The order of pairs, which must be in range and distinct."""
-    states, actions = (
-        checks.whole_numbers("states", states, 0),
-        checks.whole_numbers("actions", actions, 0),
-    )
+    states = checks.whole_numbers("states", states, 0)
+    actions = checks.whole_numbers("actions", actions, 0)
     checks.require("states", states, states < count, f"must be a state from 0 to {count - 1}")
     keys = states.astype(np.int64) << 32 | actions
     order = np.argsort(keys, kind="stable")
@@ -113,9 +106,7 @@ def pair_order(states: np.ndarray, actions: np.ndarray, count: int) -> np.ndarra
     return order
 
 
-def _distinct(
-    matrix: Matrix, kept: np.ndarray | None
-) -> tuple[np.ndarray | None, np.ndarray | None]:
+def _distinct(matrix: Matrix, kept: Which) -> tuple[Which, Which]:
     """The rows to store; and each pair's among those, if enough of them are equal to be shared.
 
     In many models, all pairs that lead to one post-decision state have the same distribution.
@@ -124,7 +115,7 @@ def _distinct(
     if len(matrix.chances) < _FEWEST_SHARED or count < 4:
         return kept, None
 
-    def numbered(which: np.ndarray | None, size: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+    def numbered(which: Which, size: int, most: int) -> tuple[np.ndarray, np.ndarray]:
         numbers, firsts = aligned((size,), np.int32), np.empty(most, np.int64)
         return firsts[: backend.core().distinct_rows(*matrix[:3], which, numbers, firsts)], numbers
 
@@ -134,9 +125,8 @@ def _distinct(
     draws = np.arange(8 * math.isqrt(count), dtype=np.uint64) ** 3 * _SCATTER >> np.uint64(32)
     sample = np.sort(draws.view(np.int64) * count >> 32)
     sample = sample[np.diff(sample, prepend=-1) > 0]
-    seen = np.bincount(
-        numbered(sample if kept is None else kept[sample], len(sample), len(sample))[1]
-    )
+    sample = sample if kept is None else kept[sample]
+    seen = np.bincount(numbered(sample, len(sample), len(sample))[1])
     expected = len(sample) ** 2 / 2 * (1 / most - 1 / count)  # Repeats, among `most` even rows.
     if len(seen) > len(sample) * most / count and np.count_nonzero(seen > 1) < expected / 2:
         return kept, None
@@ -145,7 +135,7 @@ def _distinct(
 
 
 def copied(
-    given: Matrix, which: np.ndarray | None, dtype: np.dtype, name: Namer | None = None
+    given: Matrix, which: Which, dtype: np.dtype, name: Namer | None = None
 ) -> tuple[Matrix, np.ndarray]:
     """The rows `which` of a `readable` matrix, scaled to sum to 1, and what each still misses 1 by.
 
@@ -187,9 +177,9 @@ def _fault(given: Matrix, row: int, name: Namer) -> ValueError:
     return rows.not_a_distribution(name(row), chances.sum(dtype=float))
 
 
-def _without_ending(matrix: Matrix, states: int) -> tuple[Matrix, np.ndarray | None]:
+def _without_ending(matrix: Matrix, states: int) -> tuple[Matrix, np.ndarray]:
     """Takes off the column that ends the episode, if there is one."""
     if matrix.width == states or matrix.columns is None or matrix.columns.max() < states:
-        return matrix._replace(width=states), None
+        return matrix._replace(width=states), np.zeros(1)
     whole = matrix.sparse()
     return Matrix.of(whole[:, :-1]), whole[:, [states]].toarray().ravel()

@@ -6,6 +6,7 @@ import numpy as np
 
 from hjax.base import checks
 from hjax.base.checks import Shape
+from hjax.base.types import Array
 
 LAYOUTS = ("state_first", "action_first")
 # A sparse kernel pays about this many times as much for an entry as a dense one.
@@ -77,6 +78,6 @@ def reward_kind(shape: Shape, like: Shape, action_first: bool) -> str:
     )
 
 
-def per_state(R: Any, actions: int) -> Any:
+def per_state(R: Array, actions: int) -> Any:
     checks.require("R", R, checks.namespace(R).isfinite(R), "must be finite")
     return checks.namespace(R).repeat(R[..., None], actions, axis=-1)

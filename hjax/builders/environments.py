@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import ArrayLike
 from hjax.builders.layouts import to_model
 from hjax.builders.pair_list import from_transitions
 from hjax.models.mdp import MDP
@@ -25,7 +26,7 @@ _FAITHFUL = {
 }
 
 
-def from_gymnasium(env: Any, discount: Any) -> MDP:
+def from_gymnasium(env: Any, discount: ArrayLike) -> MDP:
     """The model of a tabular environment such as FrozenLake, CliffWalking or Taxi, or of its `P`.
 
     It reads the outermost table `P`, and warns of wrappers and rules that the table leaves out. A
@@ -62,14 +63,9 @@ def from_gymnasium(env: Any, discount: Any) -> MDP:
         raise ValueError("env.P lists no transitions")
     states, actions = np.array(keys, np.int64).T
     pair, successors, probabilities, rewards = np.array(entries, np.float64).T
-    pairs = from_transitions(
-        states,
-        actions,
-        (count, int(actions.max()) + 1),
-        (pair.astype(np.int64), successors.astype(np.int64), probabilities),
-        name,
-        transition_rewards=rewards,
-    )
+    sizes = count, int(actions.max()) + 1
+    transitions = pair.astype(np.int64), successors.astype(np.int64), probabilities
+    pairs = from_transitions(states, actions, sizes, transitions, name, transition_rewards=rewards)
     return to_model(pairs, name, discount, checks.float_dtype())
 
 

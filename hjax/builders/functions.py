@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, ArrayLike
 from hjax.builders.layouts import to_model
 from hjax.builders.pair_list import Pairs, merge
 from hjax.engines import devices, threads
@@ -28,7 +29,7 @@ def from_function(
     states: Any,
     actions: Any,
     probabilities: Any,
-    discount: Any,
+    discount: ArrayLike,
     *,
     tabulate: bool | None = None,
 ) -> MDP:
@@ -175,7 +176,7 @@ def _block(program: Program, states: jax.Array, fixed: jax.Array) -> Any:
     return jnp.maximum(successors, 0), chances, means, errors, sound
 
 
-def _tabulated(program: Program, fixed: np.ndarray, discount: Any) -> MDP:
+def _tabulated(program: Program, fixed: np.ndarray, discount: Array) -> MDP:
     import scipy.sparse
 
     states, actions, events = count(program.states), count(program.actions), len(fixed)
@@ -202,15 +203,8 @@ def _tabulated(program: Program, fixed: np.ndarray, discount: Any) -> MDP:
     del matrices
     state, action = np.divmod(np.arange(states * actions), actions)
     error = RewardError(*np.max(errors, axis=0))
-    pairs = Pairs(
-        state,
-        action,
-        (states, actions),
-        np.concatenate(rewards),
-        Matrix.of(matrix),
-        max(merged),
-        error,
-    )
+    listed = state, action, (states, actions), np.concatenate(rewards)
+    pairs = Pairs(*listed, Matrix.of(matrix), max(merged), error)
 
     def name(pair: int) -> str:
         return f"probabilities({_shown(program, *divmod(pair, actions))})"
@@ -226,13 +220,13 @@ def _shown(program: Program, *indices: int) -> str:
     )
 
 
-def _require_sound(program: Program, fixed: Any, states: np.ndarray, sound: Any) -> None:
+def _require_sound(program: Program, fixed: Array, states: np.ndarray, sound: Array) -> None:
     bad = checks.first_false(sound)
     if bad is not None:
         _explain(program, fixed, states[bad])
 
 
-def _explain(program: Program, fixed: Any, state: int) -> NoReturn:
+def _explain(program: Program, fixed: Array, state: int) -> NoReturn:
     """Raises the first fault of a state that is known to have one."""
     outcomes = [np.asarray(x)[0] for x in _outcomes(program, np.array([state], np.int32), fixed)]
     for action, (successors, chances, rewards) in enumerate(zip(*outcomes, strict=True)):

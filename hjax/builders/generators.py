@@ -9,12 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from hjax.base import checks
+from hjax.base.types import ArrayLike
 from hjax.builders.successors import from_successors
 from hjax.models.kinds.grid import GridMDP
 from hjax.models.mdp import MDP
 
 
-def gridworld(key: jax.Array, size: int | tuple[int, int] = 25, *, discount: Any = 0.97) -> GridMDP:
+def gridworld(
+    key: jax.Array, size: int | tuple[int, int] = 25, *, discount: ArrayLike = 0.97
+) -> GridMDP:
     """The paper's grid: one random cell has reward 1, and the others U(−0.1, 0.1).
 
     Args:
@@ -27,7 +30,9 @@ def gridworld(key: jax.Array, size: int | tuple[int, int] = 25, *, discount: Any
     return GridMDP(_for_each(_grid_rewards, checks.keys("key", key), shape), discount)
 
 
-def garnet(key: jax.Array, states: int, actions: int, branching: int, *, discount: Any) -> MDP:
+def garnet(
+    key: jax.Array, states: int, actions: int, branching: int, *, discount: ArrayLike
+) -> MDP:
     """A Garnet model: each pair has `branching` distinct successors, drawn uniformly.
 
     Their probabilities are uniform on the simplex, and rewards are U(0, 1).

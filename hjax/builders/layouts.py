@@ -10,6 +10,7 @@ import numpy as np
 from hjax.base import checks
 from hjax.base.buffers import own_copy
 from hjax.base.pytrees import replace
+from hjax.base.types import Array, ArrayLike
 from hjax.builders.checking import checked
 from hjax.builders.pair_list import Namer, Pairs, merge, to_pairs
 from hjax.models.kinds.dense import DenseMDP
@@ -30,29 +31,27 @@ _CHUNK_WIDTHS = (8, 64, 512)
 def to_model(
     pairs: Pairs,
     name: Namer,
-    discount: Any,
+    discount: ArrayLike,
     dtype: np.dtype,
     labels: Labels = UNLABELLED,
     kind: type[StoredMDP] | None = None,
 ) -> StoredMDP:
     """Checks `pairs`, and stores them as `kind`, or as the kind that suits them."""
-    discount = checked_discount(discount, dtype)
+    given = checked_discount(discount, dtype)
     listing, free = checked(pairs, name, dtype), kind is None
     kind = kind or _suitable(listing)
     layout = functools.partial(_leaves, kind, free)
-    fields: dict[str, Any] = {"labels": labels} | (
-        {"sizes": listing.sizes} if kind is RaggedMDP else {}
-    )
-    shape = checks.common_batch(rewards=listing.rewards.shape[:-1], discount=discount.shape)
-    discount = own_copy(discount, shape=shape)
-    if not shape and not checks.is_staged((discount, listing.rewards)):
-        listing = listing._replace(rows=listing.rows.like(discount))
-        return kind.of(listing, layout, **fields, **discount_fields(discount))
+    fields: dict[str, Any] = {"sizes": listing.sizes} if kind is RaggedMDP else {}
+    shape = checks.common_batch(rewards=listing.rewards.shape[:-1], discount=given.shape)
+    given = own_copy(given, shape=shape)
+    if not shape and not checks.is_staged((given, listing.rewards)):
+        listing = listing._replace(rows=listing.rows.like(given))
+        return kind.of(listing, layout, labels=labels, **fields, **discount_fields(given))
     leaves = layout(listing)
-    rewards, rows = leaves.pop("rewards"), leaves.pop("rows").like(discount)
+    rewards, rows = leaves.pop("rewards"), leaves.pop("rows").like(given)
     rewards = own_copy(rewards, shape=shape + rewards.shape[listing.rewards.ndim - 1 :])
     fields |= jax.tree.map(lambda x: np.broadcast_to(x, shape + x.shape), leaves)
-    return placed(kind(discount, rewards=rewards, rows=rows, **fields))  # type: ignore[call-arg]
+    return placed(kind(given, rewards=rewards, rows=rows, labels=labels, **fields))  # type: ignore[call-arg]
 
 
 def _keeps_sharing(listing: Listing) -> bool:
@@ -69,15 +68,11 @@ def _suitable(listing: Listing) -> type[StoredMDP]:
         return DenseMDP
     lengths, count = listing.matrix.lengths(), len(listing.actions)
     regular = math.prod(listing.sizes) * max(1, int(lengths.max()))
-    if regular <= max(
-        _SMALL, _REGULAR_ADVANTAGE * (len(listing.matrix.chances) + _SCATTER_COST * count)
-    ):
+    least = len(listing.matrix.chances) + _SCATTER_COST * count
+    if regular <= max(_SMALL, _REGULAR_ADVANTAGE * least):
         return SparseMDP
     shared = _keeps_sharing(listing)
-    if listing.row is None or shared or lengths.min() == lengths.max():
-        cost = _cheapest_ragged(lengths)[0] * (1 if shared else count / len(lengths))
-    else:
-        cost = _cheapest_ragged(lengths[listing.row])[0]
+    cost = _cheapest_ragged(lengths)[0] * (1 if shared else count / len(lengths))
     cost += shared * (1 + _SCATTER_COST) * count
     return RaggedMDP if regular > _REGULAR_ADVANTAGE * cost else SparseMDP
 
@@ -123,7 +118,7 @@ def _leaves(kind: type[StoredMDP], free: bool, listing: Listing) -> dict[str, An
     return leaves | {"successors": successors, "slight_ending": ending}
 
 
-def _tables(matrix: Matrix, firsts: np.ndarray, stops: np.ndarray, width: int) -> list[Any]:
+def _tables(matrix: Matrix, firsts: np.ndarray, stops: np.ndarray, width: int) -> list[Array]:
     """Successors and probabilities `[N, width]` of the entries from `firsts`, padded with zeros."""
     lengths, parts = np.clip(stops - firsts, 0, width), (matrix.columns, matrix.chances)
     full = len(matrix.chances) == len(firsts) * width == lengths.sum()

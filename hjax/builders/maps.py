@@ -8,6 +8,7 @@ import numpy as np
 
 from hjax.base import checks
 from hjax.base.pytrees import replace
+from hjax.base.types import ArrayLike
 from hjax.builders.successors import from_successors
 from hjax.models.kinds.grid import ACTION_NAMES
 from hjax.models.labels import Labels
@@ -21,9 +22,9 @@ _REWARDS = {".": 0.0, "S": 0.0, "F": 0.0, "G": 1.0, "H": -1.0}
 
 def from_map(
     text: Any,
-    discount: Any,
+    discount: ArrayLike,
     *,
-    slip: Any = 0.0,
+    slip: ArrayLike = 0.0,
     rewards: Mapping[str, float] | None = None,
     walls: str = "#",
     terminals: str = "GH",

@@ -62,12 +62,8 @@ def _sound(name: str, matrix: Any) -> Any:
     if (starts := getattr(matrix, "indptr", None)) is not None:
         count = matrix.shape[matrix.format == "csc"] if matrix.format != "bsr" else len(starts) - 1
         sizes = len(starts) == count + 1 and len(matrix.indices) == len(matrix.data)
-        if (
-            not sizes
-            or starts[0]
-            or starts[-1] > len(matrix.data)
-            or (starts[1:] < starts[:-1]).any()
-        ):
+        fits = sizes and starts[0] == 0 and starts[-1] <= len(matrix.data)
+        if not fits or (starts[1:] < starts[:-1]).any():
             raise ValueError(f"{name} is damaged: its indices do not fit its shape {matrix.shape}")
     if matrix.format == "csr":
         return matrix

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array
 from hjax.host.model import HostMDP
 from hjax.models import rows
 from hjax.models.listing import Matrix
@@ -51,9 +52,9 @@ def from_transitions(
     transitions: tuple[np.ndarray, np.ndarray, np.ndarray],
     name: Namer,
     *,
-    pair_rewards: Any = None,
-    transition_rewards: Any = None,
-    forbidding: Any = False,
+    pair_rewards: Array = None,
+    transition_rewards: Array = None,
+    forbidding: Array = False,
 ) -> Pairs:
     """Pairs from the (pair, successor, probability) of each transition; successor S is the end.
 
@@ -64,10 +65,8 @@ def from_transitions(
     pair, successor, probability = transitions
     error = rows.RewardError()
     if pair_rewards is None:
-        total = row_totals(pair, len(states))
-        pair_rewards, errors = rows.mean_rewards(
-            probability, transition_rewards, total, lambda x: x[pair]
-        )
+        total, spread = row_totals(pair, len(states)), lambda x: x[pair]
+        pair_rewards, errors = rows.mean_rewards(probability, transition_rewards, total, spread)
         if np.any(forbidding):
             pair_rewards[forbidding & (total(probability) == 0)] = -np.inf
         error = rows.RewardError.of_pairs(errors, pair_rewards, states, sizes[0])
@@ -86,7 +85,7 @@ def from_transitions(
     return Pairs(states, actions, sizes, pair_rewards, Matrix.of(matrix), merged, error)
 
 
-def ever_allowed(rewards: Any, guess: Any) -> np.ndarray:
+def ever_allowed(rewards: Array, guess: Array) -> np.ndarray:
     """Whether some member allows each pair; `guess` if that is traced."""
     if checks.is_traced(rewards):
         return np.broadcast_to(guess, rewards.shape[-1:])
@@ -103,11 +102,12 @@ def to_pairs(mdp: MDP, *, exact_endings: bool = True) -> Pairs:
     from hjax.host.graphs import Graph
 
     listing = HostMDP(mdp).listing()
-    graph, exact = Graph.of(listing), exact_endings and listing.slight_ending is not None
+    graph, ends = Graph.of(listing), bool(listing.rows.ending > 0)
+    exact = exact_endings and ends and listing.slight_ending is not None
     matrix = graph.matrix.astype(float, copy=False)
     matrix.resize(len(graph.states), graph.size + 1)
     merge(matrix)
-    if listing.rows.ending > 0:
+    if ends:
         lacking = graph.ending if exact else np.maximum(1 - matrix.sum(1), 0)
         places = np.arange(len(lacking)), np.full(len(lacking), graph.size)
         matrix += scipy.sparse.csr_array((lacking, places), matrix.shape)

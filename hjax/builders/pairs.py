@@ -6,6 +6,7 @@ import numpy as np
 
 from hjax.base import checks
 from hjax.base.checks import Shape
+from hjax.base.types import Array, ArrayLike, MatrixLike
 from hjax.builders import conventions
 from hjax.builders.arrays import from_arrays
 from hjax.builders.checking import pair_order
@@ -15,7 +16,9 @@ from hjax.models.mdp import MDP, REWARD_RULE
 from hjax.models.rows import check_rows
 
 
-def from_pairs(states: Any, actions: Any, P: Any, R: Any, discount: Any) -> MDP:
+def from_pairs(
+    states: ArrayLike, actions: ArrayLike, P: MatrixLike, R: MatrixLike, discount: ArrayLike
+) -> MDP:
     """A model from its L allowed state-action pairs, in any order, as QuantEcon takes them.
 
     Args:
@@ -31,10 +34,8 @@ def from_pairs(states: Any, actions: Any, P: Any, R: Any, discount: Any) -> MDP:
         raise ValueError(f"P must have shape [L, S], a row for each pair, got {P.shape}")
     if R.shape not in (P.shape[:1], P.shape):
         raise ValueError(f"R must have shape {P.shape[:1]} or {P.shape}, like P, got {R.shape}")
-    states, actions = (
-        _indices("states", states, P.shape[0]),
-        _indices("actions", actions, P.shape[0]),
-    )
+    states = _indices("states", states, P.shape[0])
+    actions = _indices("actions", actions, P.shape[0])
     count, dtype, dense = P.shape[1], checks.float_dtype(P, R), False
     if not conventions.is_sparse(P) or R.ndim == 2:
         pair_order(states, actions, count)  # What follows needs them sound.
@@ -66,7 +67,9 @@ def _indices(name: str, value: Any, count: int) -> np.ndarray:
     return array
 
 
-def _traced(states: Any, actions: Any, sizes: Shape, P: Any, R: Any, discount: Any) -> MDP:
+def _traced(
+    states: Array, actions: Array, sizes: Shape, P: Array, R: Array, discount: Array
+) -> MDP:
     checks.require("R", R, R < np.inf, REWARD_RULE)
     check_rows("P", P, (-np.inf < R).reshape(len(R), -1).all(1))
     pair = np.full(sizes, -1)

@@ -42,20 +42,11 @@ def shard(mdp: MDP, devices: Sequence[Any] | None = None) -> MDP:
     size = -(-mdp.num_states // len(chosen))
     pieces = joined([_piece(host, index * size, size) for index in range(len(chosen))])
     allowed = host.allowed if isinstance(host, FunctionMDP) else (host.rewards > -np.inf).sum()
-    whole = jax.device_put(
-        (host.discount, np.uint32(allowed), host.rows), NamedSharding(mesh, WHOLE)
-    )
+    whole = host.discount, np.uint32(allowed), host.rows
+    discount, pairs, rows = jax.device_put(whole, NamedSharding(mesh, WHOLE))
     pieces = jax.device_put(pieces, NamedSharding(mesh, DIVIDED))
-    return ShardedMDP(
-        whole[0],
-        pieces,
-        whole[1],
-        whole[2],
-        mdp.num_states,
-        mesh,
-        labels=mdp.labels,
-        undiscounted=mdp.undiscounted,
-    )
+    sharded = ShardedMDP(discount, pieces, pairs, rows, mdp.num_states, mesh)
+    return replace(sharded, labels=mdp.labels, undiscounted=mdp.undiscounted)
 
 
 def _piece(mdp: Any, start: int, size: int) -> MDP:

@@ -54,14 +54,9 @@ def joined(models: list[Any]) -> Any:
     def join(path: Any, *leaves: Any) -> Any:
         shape = np.max([leaf.shape for leaf in leaves], axis=0)
         fill = fills.get(path[-1].name, 0)
-        return xp.stack(
-            [
-                leaf
-                if leaf.shape == tuple(shape)
-                else xp.pad(leaf, [(0, n) for n in shape - leaf.shape], constant_values=fill)
-                for leaf in leaves
-            ]
-        )
+        widths = [[(0, n) for n in shape - leaf.shape] for leaf in leaves]
+        padded = zip(leaves, widths, strict=True)
+        return xp.stack([xp.pad(x, y, constant_values=fill) if np.any(y) else x for x, y in padded])
 
     return jax.tree_util.tree_map_with_path(join, *models)
 

@@ -1,11 +1,10 @@
 """Builds a model from a fixed number of successors for each state and action."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Array, ArrayLike
 from hjax.builders import batches
 from hjax.builders.layouts import to_model
 from hjax.builders.pair_list import Pairs
@@ -16,7 +15,9 @@ from hjax.models.mdp import broadcast_batch, checked_discount, checked_rewards
 from hjax.models.rows import check_rows
 
 
-def from_successors(successors: Any, probabilities: Any, rewards: Any, discount: Any) -> StoredMDP:
+def from_successors(
+    successors: ArrayLike, probabilities: ArrayLike, rewards: ArrayLike, discount: ArrayLike
+) -> StoredMDP:
     """A model from K successors for each state and action.
 
     Args:
@@ -68,7 +69,7 @@ def from_successors(successors: Any, probabilities: Any, rewards: Any, discount:
     return to_model(pairs, explain, discount, dtype, kind=SparseMDP)
 
 
-def _find_fault(successors: Any, probabilities: Any, rewards: Any) -> None:
+def _find_fault(successors: Array, probabilities: Array, rewards: Array) -> None:
     allowed = rewards > -np.inf
     check_rows("probabilities", probabilities, allowed)
     inside = batches.is_inside(successors, probabilities, allowed)

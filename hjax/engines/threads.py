@@ -1,18 +1,12 @@
 """Shares work on the host among its cores. NumPy and SciPy release the interpreter's lock."""
 
 import concurrent.futures
-import contextvars
-import functools
-import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
-
-from hjax.engines import devices
 
 T = TypeVar("T")
 Item = TypeVar("Item")
-_MOST_THREADS = 8  # More would only wait for memory.
 
 
 class Pool(concurrent.futures.ThreadPoolExecutor):
@@ -29,38 +23,6 @@ class Pool(concurrent.futures.ThreadPoolExecutor):
         done = concurrent.futures.Future[T]()
         done.set_result(function(*arguments, **options))
         return done
-
-
-@functools.cache
-def _pool() -> Pool:
-    return Pool(_MOST_THREADS, "hjax")
-
-
-if hasattr(os, "register_at_fork"):  # A child has none of the threads.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def each(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
-    """`[function(x) for x in items]`, on several cores."""
-    if len(items) < 2:
-        return [function(item) for item in items]
-    results: list[Any] = [None] * len(items)
-    waiting = iter(range(len(items)))
-
-    def work() -> None:
-        for index in waiting:
-            results[index] = function(items[index])
-
-    others = range(min(devices.cores(), len(items), _MOST_THREADS) - 1)
-    helpers = [_pool().submit(contextvars.copy_context().run, work) for _ in others]
-    try:
-        work()
-    finally:
-        list(waiting)  # After an error or Ctrl-C, the others take nothing more.
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-    return results
 
 
 def interruptibly(function: Callable[[], T]) -> T:

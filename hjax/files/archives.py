@@ -68,7 +68,7 @@ def portable(
         arrays |= {"probabilities": mdp.probabilities, "rewards": mdp.rewards}
         return "dense", {name: np.asarray(x) for name, x in arrays.items()}
     listed = [to_pairs(member, exact_endings=exact_endings) for member in members(mdp)]
-    if listed[0].exact_endings:
+    if any(pairs.exact_endings for pairs in listed):
         arrays["exact_endings"] = True
     for name, column in {
         "pair_counts": lambda pairs: np.array([len(pairs.states)], np.int64),

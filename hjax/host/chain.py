@@ -105,15 +105,11 @@ class _Work:
     def __init__(
         self, chain: HostChain, b: np.ndarray, rate: float, atol: float, budget: int
     ) -> None:
-        self.core, self.chain, self.b, self.rate, self.budget = (
-            backend.core(),
-            chain,
-            b,
-            rate,
-            budget,
-        )
+        self.core, self.chain = backend.core(), chain
+        self.b, self.rate, self.budget = b, rate, budget
         self.closed = rate < 1 and not chain.can_end
-        self.system = chain.transitions.checked, chain.which, rate, self.closed
+        rows = chain.transitions.checked
+        self.system = self.core.checked_chain(rows, chain.which, rate, self.closed)
         self.x, self.residual, self.size = np.zeros(len(b)), b.astype(float), float(norm(b))
         self.target, self.used = max(atol, 4 * float(np.finfo(b.dtype).eps) * self.size), 0
 
@@ -123,13 +119,13 @@ class _Work:
     def series(self, turn: int, patience: float) -> None:
         if self.goes_on():
             limits = self.target, min(turn, self.budget - self.used), patience
-            made, self.size = self.core.series(*self.system, self.x, self.residual, *limits)
+            made, self.size = self.core.series(self.system, self.x, self.residual, *limits)
             self.used += made
 
     def krylov(self, turn: int, lumped: float | None) -> None:
         if self.goes_on():
             step, limits = np.empty(len(self.b)), (self.target, min(turn, self.budget - self.used))
-            self.used += 1 + self.core.krylov(*self.system, step, self.residual, *limits, lumped)
+            self.used += 1 + self.core.krylov(self.system, step, self.residual, *limits, lumped)
             self.keep_if_better(self.x + step)
 
     def directly(self, products: int) -> None:
@@ -145,5 +141,5 @@ class _Work:
         if (high / 2 - low / 2 if self.closed else max(high, -low)) < self.size:
             self.x, self.residual = x, residual
             # With no products, the series only sums the residual's constant part.
-            self.size = self.core.series(*self.system, x, residual, 0.0, 0, 0.0)[1]
+            self.size = self.core.series(self.system, x, residual, 0.0, 0, 0.0)[1]
             self.target = max(self.target, _RESOLUTION * float(norm(x)))

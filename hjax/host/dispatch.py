@@ -3,12 +3,12 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from hjax.base import checks
+from hjax.base.types import Flag, Function, PyTree
 from hjax.engines.batching import Batched, map_members
 from hjax.engines.loops import Loop
 from hjax.host import backend
@@ -26,7 +26,7 @@ _HOST_NUMBER = 1e-9
 
 
 def takes_host(
-    engine: Any, mdp: MDP, arguments: dict[str, Batched], iterations: float, sweeps: float
+    engine: str, mdp: MDP, arguments: dict[str, Batched], iterations: float, sweeps: float
 ) -> bool:
     """Whether to work on the host, for about so many `iterations` and `sweeps` in all."""
     checks.one_of("engine", engine, ENGINES)
@@ -43,18 +43,17 @@ def takes_host(
 
 
 def dispatch(
-    function: Callable[..., Any],
-    engine: Any,
+    function: Function,
+    engine: str,
     mdp: MDP,
     *,
     iterations: float = USUAL_ITERATIONS,
     sweeps: float = 8 * USUAL_ITERATIONS,
     block_size: int | None = None,
-    redo: Callable[[Any], Any] | None = None,
+    redo: Callable[[PyTree], Flag] | None = None,
     **arguments: Batched,
-) -> Any:
-    """`function(mdp, **arguments)` for each member. On the host, `mdp` is a `HostMDP`,
-    and the result must have a method `on_device`.
+) -> PyTree:
+    """`function(mdp, **arguments)` for each member. Its result must have a method `on_device`.
 
     If `redo` is true of a concrete result of the compiled engine, the host does the work again.
     """
@@ -68,21 +67,20 @@ def dispatch(
     return _on_host(function, mdp, arguments).on_device()
 
 
-def _on_host(function: Callable[..., Any], mdp: MDP, arguments: dict[str, Batched]) -> Any:
+def _on_host(function: Function, mdp: MDP, arguments: dict[str, Batched]) -> PyTree:
     """Runs the members one after another. The results are NumPy's."""
     shapes = {name: argument.shape for name, argument in arguments.items()}
     shape, began = checks.common_batch(mdp=mdp.batch_shape, **shapes), time.monotonic()
     if math.prod(shape) == 0:
         raise ValueError(f"the batch is empty: its shape is {shape}")
-    trees = jax.tree.map(
-        lambda x: np.asarray(x)[()], {name: x.tree for name, x in arguments.items()}
-    )
-    models = jax.tree.map(np.asarray, mdp) if mdp.batch_shape else HostMDP(mdp)
+    trees = {name: argument.tree for name, argument in arguments.items()}
+    trees = jax.tree.map(lambda x: np.asarray(x)[()], trees)
+    models = jax.tree.map(np.asarray, mdp) if mdp.batch_shape else mdp
 
-    def apply(index: checks.Shape) -> Any:
+    def apply(index: checks.Shape) -> PyTree:
         member = {name: _member(trees[name], shapes[name], index) for name in trees}
         try:
-            model = HostMDP(_member(models, mdp.batch_shape, index)) if mdp.batch_shape else models
+            model = HostMDP(_member(models, mdp.batch_shape, index))
             with np.errstate(all="ignore"):  # As in JAX, overflow shows in the results.
                 result = function(mdp=model, **member)
                 result = result.result() if isinstance(result, Loop) else result
@@ -99,7 +97,7 @@ def _on_host(function: Callable[..., Any], mdp: MDP, arguments: dict[str, Batche
     return jax.tree.map(lambda *x: np.stack(x).reshape(shape + np.shape(x[0])), *results)
 
 
-def _member(tree: Any, shape: checks.Shape, index: checks.Shape) -> Any:
+def _member(tree: PyTree, shape: checks.Shape, index: checks.Shape) -> PyTree:
     if not shape:
         return tree
     own = tuple(i % n for i, n in zip(index[len(index) - len(shape) :], shape, strict=True))

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
+from hjax.base.types import Array
 from hjax.models.listing import Listing, Matrix
 from hjax.models.rows import Rows
 from hjax.numerics.vectors import entry_rows
@@ -72,9 +73,8 @@ class Graph(NamedTuple):
         mixing = Matrix(self.starts(), np.arange(len(own)), own, len(own)).sparse()
         matrix = mixing @ self.matrix
         matrix.eliminate_zeros()
-        return Graph(
-            self.size, every, 0 * every, mixing @ self.rewards, matrix, mixing @ self.ending
-        )
+        rewards, ending = mixing @ self.rewards, mixing @ self.ending
+        return Graph(self.size, every, 0 * every, rewards, matrix, ending)
 
     def changes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pair, the chance and the change in `values` of each transition and each ending."""
@@ -94,7 +94,7 @@ class Graph(NamedTuple):
         kept = slice(None) if among.all() else among[pair]
         return pair[kept], successor[kept]
 
-    def components(self, among: Any = np.True_) -> Components:
+    def components(self, among: Array = np.True_) -> Components:
         """Those that can be formed with the pairs `among`."""
         count, states = self.size, self.states
         inside = among & ~self.ends

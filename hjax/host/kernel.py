@@ -1,6 +1,5 @@
 """The kernel of a `Listing`."""
 
-import copy
 import functools
 from typing import Any
 
@@ -29,9 +28,8 @@ class HostKernel(Kernel):
         self.core, self.transitions = backend.core(), Transitions.of(listing.matrix)
         matrix, row = self.transitions.matrix, narrowed(listing.row)
         self.listing, rewards = listing._replace(matrix=matrix, row=row), listing.rewards
-        self.checked = self.core.checked_pairs(
-            self.transitions.checked, listing.starts, row, rewards
-        )
+        pairs = listing.starts, row, rewards
+        self.checked = self.core.checked_pairs(self.transitions.checked, *pairs)
         super().__init__(listing.sizes, discount, listing.rows)
         self.experience = Experience()
         self.found: tuple[Any, Any] = None, None  # The last greedy policy, and its pairs.
@@ -39,12 +37,6 @@ class HostKernel(Kernel):
         self.relaxes = self.entries <= _FEW_ENTRIES * listing.sizes[0]
         # Whether to solve one exactly costs less than Python's share of another iteration.
         self.has_small_chains = self.entries * listing.sizes[0] <= _SMALL_CHAIN * len(rewards)
-
-    def afresh(self) -> "HostKernel":
-        """A copy with no experience, so that no solve depends on an earlier one."""
-        kernel = copy.copy(self)
-        kernel.experience = Experience()
-        return kernel
 
     def best_pairs(self, v: np.ndarray, discount: float) -> tuple[np.ndarray, np.ndarray]:
         pairs, best = np.empty(self.sizes[0], np.int64), np.empty(self.sizes[0], self.dtype)

@@ -14,7 +14,6 @@ class HostMDP(MDP):
     """One concrete model of any kind, as a list of pairs whose indices have been checked."""
 
     on_host = True
-    _source: MDP
     _kernel: HostKernel
 
     def __init__(self, source: MDP) -> None:
@@ -24,13 +23,10 @@ class HostMDP(MDP):
             terms = max(listing.rows.terms, listing.matrix.lengths().max(initial=0))
             rows = listing.rows._replace(terms=terms)
             listing = listing._replace(rows=jax.tree.map(discount.dtype.type, rows))
-        vars(self).update(
-            discount=discount,
-            labels=source.labels,
-            undiscounted=source.undiscounted,
-            _source=source,
-            _kernel=HostKernel(listing, discount),
-        )
+        kernel = HostKernel(listing, discount)
+        kernel.model = source
+        vars(self).update(discount=discount, undiscounted=source.undiscounted, _kernel=kernel)
+        vars(self).update(labels=source.labels)
 
     @property
     def num_states(self) -> int:
@@ -42,7 +38,7 @@ class HostMDP(MDP):
 
     @property
     def action_labels(self) -> tuple[str, ...]:
-        return self._source.action_labels
+        return self._kernel.model.action_labels
 
     def listing(self) -> Listing:
         return self._kernel.listing
@@ -51,8 +47,6 @@ class HostMDP(MDP):
         return self._kernel.rows
 
     def kernel(self) -> Kernel:
-        kernel = self._kernel.afresh()
-        kernel.model = self._source
-        return kernel
+        return self._kernel
 
     own_kernel = kernel

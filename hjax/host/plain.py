@@ -5,51 +5,42 @@ of a matrix has the entries from `offsets[i]` to `offsets[i + 1]`. `which` picks
 picks them all.
 """
 
-from typing import NamedTuple, TypeAlias
+import collections
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from hjax.models import rows as distributions
-from hjax.models.listing import Matrix
+from hjax.models.listing import Matrix, require_intact
 from hjax.numerics import linear
 
 Rows: TypeAlias = np.ndarray | scipy.sparse.csr_array
 Which = np.ndarray | None
-
-
-class Pairs(NamedTuple):
-    rows: Rows
-    starts: np.ndarray
-    row: np.ndarray | None
-    rewards: np.ndarray
-
-
-def _require(holds: bool | np.bool_, rule: str) -> None:
-    if not holds:
-        raise ValueError(f"the model's arrays are damaged: {rule}")
+Pairs = collections.namedtuple("Pairs", "rows starts row rewards")
+Chain = collections.namedtuple("Chain", "rows rate closed")
 
 
 def _lengths(offsets: np.ndarray, entries: int) -> np.ndarray:
     fit = len(offsets) > 0 and offsets[0] == 0 and offsets[-1] <= entries
-    _require(fit, "the offsets do not fit the entries")
-    _require((offsets[1:] >= offsets[:-1]).all(), "the offsets fall")
+    require_intact(fit, "the offsets do not fit the entries")
+    require_intact((offsets[1:] >= offsets[:-1]).all(), "the offsets fall")
     return np.diff(offsets)
 
 
 def _check_indices(indices: Which, limit: int) -> None:
     inside = indices is None or (indices.min(initial=0) >= 0 and indices.max(initial=-1) < limit)
-    _require(inside, "an index is out of range")
+    require_intact(inside, "an index is out of range")
 
 
 def checked_rows(offsets: np.ndarray, columns: Which, chances: np.ndarray, width: int) -> Rows:
     """A matrix that the other kernels can trust. Without `columns`, its rows are dense."""
     lengths = _lengths(offsets, len(chances))
-    _require(0 < width < 2**31, "the number of states is out of range")
+    require_intact(0 < width < 2**31, "the number of states is out of range")
     if columns is None:
-        _require((lengths == width).all(), "a dense row has the wrong length")
+        require_intact((lengths == width).all(), "a dense row has the wrong length")
         return chances[: offsets[-1]].reshape(-1, width)
-    _require(len(columns) == len(chances), "columns and chances differ in size")
+    require_intact(len(columns) == len(chances), "columns and chances differ in size")
     _check_indices(columns, width)
     return Matrix(offsets, columns, chances, width).sparse()
 
@@ -57,11 +48,11 @@ def checked_rows(offsets: np.ndarray, columns: Which, chances: np.ndarray, width
 def checked_pairs(rows: Rows, starts: np.ndarray, row: Which, rewards: np.ndarray) -> Pairs:
     """The pairs of state s are those from `starts[s]`. Without `row`, pair i has row i."""
     counts = _lengths(starts, len(rewards))
-    _require(len(counts) == rows.shape[1], "the pairs do not fit the states")
+    require_intact(len(counts) == rows.shape[1], "the pairs do not fit the states")
     paired = len(rewards) == (rows.shape[0] if row is None else len(row))
-    _require(paired, "the pairs do not fit the rows")
+    require_intact(paired, "the pairs do not fit the rows")
     _check_indices(row, rows.shape[0])
-    _require(counts.all(), "a state has no action")
+    require_intact(counts.all(), "a state has no action")
     return Pairs(rows, starts, row, rewards)
 
 
@@ -93,24 +84,21 @@ def relax(pairs: Pairs, v: np.ndarray, discount: float, bonus: np.ndarray, sweep
         v[:] = np.maximum.reduceat(_pair_values(pairs, v, discount), pairs.starts[:-1]) + bonus
 
 
+def checked_chain(rows: Rows, which: np.ndarray, rate: float, closed: bool) -> Chain:
+    """State s moves by row `which[s]`. The rows of a `closed` chain sum to 1."""
+    _check_indices(which, rows.shape[0])
+    return Chain(rows[which], rate, closed)
+
+
 def series(
-    rows: Rows,
-    which: np.ndarray,
-    rate: float,
-    closed: bool,
-    x: np.ndarray,
-    residual: np.ndarray,
-    target: float,
-    budget: int,
-    patience: float,
+    chain: Chain, x: np.ndarray, residual: np.ndarray, target: float, budget: int, patience: float
 ) -> tuple[int, float]:
     """Adds terms to the solution of x = b + rate·P x, and keeps its `residual`.
 
     It stops at `target`, after `budget` products, or once it would need more than `patience`
-    further ones. If the chain is `closed`, its rows sum to 1, and a constant is summed at once.
-    Returns the products, and the norm of the residual.
+    further ones. A closed chain sums a constant at once. Returns the products and the norm.
     """
-    chain, before, products = rows[which], np.inf, 0
+    (rows, rate, closed), before, products = chain, np.inf, 0
     while True:
         constant = residual.min() / 2 + residual.max() / 2 if closed else 0
         x += constant and constant / (1 - rate)
@@ -121,28 +109,20 @@ def series(
             return products, size
         for _ in range(4):
             x += residual
-            residual[:] = rate * (chain @ residual)
+            residual[:] = rate * (rows @ residual)
         before, products = size, products + 4
 
 
 def krylov(
-    rows: Rows,
-    which: np.ndarray,
-    rate: float,
-    closed: bool,
-    x: np.ndarray,
-    b: np.ndarray,
-    target: float,
-    budget: int,
-    lumped: float | None,
+    chain: Chain, x: np.ndarray, b: np.ndarray, target: float, budget: int, lumped: float | None
 ) -> int:
     """BiCGSTAB for x = b + rate·P x. It may fail, so the caller checks x. Returns the products.
 
     The native one needs far fewer with incomplete LU factors, which it makes if it is told the
     share of their fill-in that is to be `lumped` into the diagonal.
     """
-    chain, anchor = rows[which], rate * closed
-    y, products = linear.bicgstab(lambda y: rate * (chain @ y) - anchor * y[0], b, target, budget)
+    rows, rate, anchor = chain.rows, chain.rate, chain.rate * chain.closed
+    y, products = linear.bicgstab(lambda y: rate * (rows @ y) - anchor * y[0], b, target, budget)
     x[:] = y + (anchor and anchor / (1 - rate) * y[0])
     return int(products)
 
@@ -190,7 +170,7 @@ def distinct_rows(
 def _entries(values: np.ndarray, sources: np.ndarray, places: np.ndarray) -> np.ndarray:
     lengths = _lengths(places, places[-1])
     fit = (sources >= 0) & (sources <= len(values) - lengths)
-    _require(fit.all(), "the offsets do not fit the entries")
+    require_intact(fit.all(), "the offsets do not fit the entries")
     if np.array_equal(sources, places[:-1]):
         return values[: places[-1]]
     return values[(sources - places[:-1]).repeat(lengths) + np.arange(places[-1])]

@@ -10,6 +10,11 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 
+def require_intact(holds: bool | np.bool_, rule: str) -> None:
+    if not holds:
+        raise ValueError(f"the model's arrays are damaged: {rule}")
+
+
 class Matrix(NamedTuple):
     """Rows of transitions, in the layout CSR. A row may list a column twice, or a chance of 0."""
 

@@ -17,7 +17,7 @@ from hjax.solver import driver
 from hjax.solver.driver import Progress
 from hjax.solver.iteration import Criterion, Evaluation, State
 from hjax.solver.solution import Solution, Status
-from hjax.solver.strategies import Proposing, Situation, Strategy
+from hjax.solver.strategies import Learning, Proposing, Situation, Strategy
 from hjax.theory.certificate import Certificate, certify
 from hjax.theory.scale import Scale, default_tol
 
@@ -58,7 +58,7 @@ class Discounted(Criterion):
 
         It is either taken by the strategy, or left to `look_ahead`, whose policy is then evaluated.
         """
-        start = strategy.head_start(self.kernel, v0)
+        start = strategy.head_start(self.kernel, v0) if isinstance(strategy, Learning) else None
         if start is None:
             return v0
         self.myopic = None

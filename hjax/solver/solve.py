@@ -170,12 +170,13 @@ def _total(kernel: Kernel, request: _Request) -> Loop:
 
 
 def _total_by_graph(mdp: MDP, request: _Request) -> Solution:
-    from hjax.solver.undiscounted import total_by_graph
+    from hjax.solver.undiscounted.total_by_graph import Graph, Task, total
 
     def solve_plain(criterion: Total, v0: Array) -> Solution:
         kernel = criterion.kernel
         loop = request.loop(criterion, request.strategy(kernel), v0, kernel.is_valid())
         return loop.then(criterion.solution).result()
 
-    found = total_by_graph.solve(mdp, request.tol, request.v0, solve_plain)
+    task = Task(mdp.rounding(), request.tol, solve_plain, mdp.endless)
+    found = total(Graph.of(mdp.listing()), task, request.v0)
     return replace(found, values=request.v0) if request.max_iterations == 0 else found

@@ -51,13 +51,6 @@ class Fixed(NamedTuple):
     def h(self) -> Scalar:
         return self.algorithm.h
 
-    @staticmethod
-    def head_start(kernel: Kernel, v0: Array) -> None:
-        """Values that are a better start than `v0`, if there are any to be had cheaply."""
-
-    def shallow(self) -> "Fixed":
-        return self
-
     def queries(self, kernel: Kernel) -> Count:
         return self.algorithm.queries(kernel)
 
@@ -83,13 +76,6 @@ class Proposing(NamedTuple):
     def start(kernel: Kernel, algorithm: Algorithm, v0: Array) -> "Proposing":
         memory, xp = algorithm.first_memory(kernel, v0), kernel.xp
         return Proposing(algorithm, memory, xp.int32(0), xp.asarray(counts.ZERO))
-
-    @staticmethod
-    def head_start(kernel: Kernel, v0: Array) -> None:
-        return None
-
-    def shallow(self) -> "Proposing":
-        return self
 
     def queries(self, kernel: Kernel) -> Count:
         return counts.add(kernel.queries(1, 0), self.cost)
@@ -231,7 +217,8 @@ class InPlace(NamedTuple):
         return values, np.True_, learned
 
 
-Strategy = Fixed | Proposing | Adaptive | InPlace
+Learning = Adaptive | InPlace
+Strategy = Fixed | Proposing | Learning
 
 
 def default_strategy(kernel: Kernel) -> Strategy:

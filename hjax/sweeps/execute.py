@@ -80,7 +80,8 @@ class Executor:
         # One kind computes while another compiles or is in Python. A user's code gets no threads.
         together = devices.on_cpu() and self.own_model is None and not self.named
         in_thread, columns = devices.current_settings(), dict[str, np.ndarray]()
-        measured = threads.each(measure, calls) if together else map(measure, calls)
+        with threads.Pool(devices.cores()) as cores:
+            measured = list((cores.map if together else map)(measure, calls))
         for (alike, _), found in zip(calls, measured, strict=True):
             for name, column in found.items():
                 columns.setdefault(name, np.empty(shape, column.dtype))[alike.index] = column

@@ -99,14 +99,14 @@ def test_the_linear_solvers(native, shape, real, closed):
     case, series = Case(shape, real), []
     b, slack = case.v.astype(float), 1e3 * np.finfo(real).eps
     for core in native, plain:
-        system = case.rows(core), case.which, 0.95, closed
+        chain = core.checked_chain(case.rows(core), case.which, 0.95, closed)
         x, residual = np.zeros_like(b), b.copy()
-        products, size = core.series(*system, x, residual, 1e-3, 1000, np.inf)
+        products, size = core.series(chain, x, residual, 1e-3, 1000, np.inf)
         np.testing.assert_allclose(case.residual(b, x, 0.95), residual, atol=slack)
         assert abs(residual).max() == pytest.approx(size) and size <= 1e-3
         series.append([products, *x])
-        assert core.series(*system, 0 * b, b.copy(), 0, 1000, 10)[0] == 8
-        assert core.krylov(*system, x, b, 1e-9, 2000, 0.5 if closed else None) < 2000
+        assert core.series(chain, 0 * b, b.copy(), 0, 1000, 10)[0] == 8
+        assert core.krylov(chain, x, b, 1e-9, 2000, 0.5 if closed else None) < 2000
         left = case.residual(b, x, 0.95)
         assert (np.ptp(left) / 2 if closed else abs(left).max()) <= 1e-8 + slack
     np.testing.assert_allclose(*series, atol=1e-10)
@@ -117,7 +117,8 @@ def test_a_chain_without_loops_is_solved_in_one_step_whatever_its_order(native):
     successors, x = np.empty_like(order), np.empty(5000)
     successors[order] = np.append(order[0], order[:-1])
     rows = native.checked_rows(np.arange(5001), successors, np.ones(5000), 5000)
-    assert native.krylov(rows, np.arange(5000), 0.999, False, x, np.ones(5000), 1e-9, 100, 0.0) == 1
+    chain = native.checked_chain(rows, np.arange(5000), 0.999, False)
+    assert native.krylov(chain, x, np.ones(5000), 1e-9, 100, 0.0) == 1
     np.testing.assert_allclose(x, 1000)
 
 
@@ -220,20 +221,21 @@ def calls(case, core):
         core.relax(own, case.v.copy(), 0.9, case.v, 2)
 
     def use_chains(*arrays):
-        system = core.checked_rows(*arrays), case.which, 0.9, False
-        core.krylov(*system, 0 * b, b, 0.0, 8, 0.5)
-        core.series(*system, 0 * b, b.copy(), 0.0, 8, 40.0)
+        chain = core.checked_chain(core.checked_rows(*arrays[:4]), *arrays[4:], False)
+        core.krylov(chain, 0 * b, b, 0.0, 8, 0.5)
+        core.series(chain, 0 * b, b.copy(), 0.0, 8, 40.0)
 
+    closed = core.checked_chain(rows, case.which, 0.9, True)
     matrix = case.offsets, case.columns, case.chances
     return [
         (use_rows, *matrix, width),
-        (use_chains, *matrix, width),
+        (use_chains, *matrix, width, case.which, 0.9),
         (use_pairs, case.starts, case.row, case.rewards),
         (core.product, rows, case.which, case.v, case.v.copy()),
         (core.greedy, pairs, case.v, 0.9, np.empty(width, np.int64), case.v.copy()),
         (core.relax, pairs, case.v.copy(), 0.9, case.v, 2),
-        (core.series, rows, case.which, 0.9, True, 0 * b, b.copy(), 0.0, 8, 40.0),
-        (core.krylov, rows, case.which, 0.9, True, 0 * b, b, 0.0, 8, 0.5),
+        (core.series, closed, 0 * b, b.copy(), 0.0, 8, 40.0),
+        (core.krylov, closed, 0 * b, b, 0.0, 8, 0.5),
         (core.list_pairs, states, actions, case.starts.copy(), actions.astype(np.int32)),
         (core.distinct_rows, *matrix, case.which, np.empty(width, np.int32), case.which.copy()),
         (core.copy_columns, columns, *copy, np.empty(places[-1], np.int32), width),

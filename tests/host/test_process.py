@@ -78,7 +78,7 @@ def test_running_out_of_memory_is_a_memory_error():
         rows = core.checked_rows(np.arange(2), np.zeros(1, np.int32), np.ones(1), count)
         resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8,) * 2)
         try:
-            core.krylov(rows, which, 0.5, False, x, b, 0.0, 4, 0.0)
+            core.krylov(core.checked_chain(rows, which, 0.5, False), x, b, 0.0, 4, 0.0)
         except MemoryError:
             print("refused")
     """

@@ -21,10 +21,14 @@ struct Chain {
   // Whether all rows sum to 1. A constant in the residual is then summed in closed form.
   bool closed;
 
-  void check(Index x_size, Index residual_size) const {
-    require(which.size == rows.width && x_size == rows.width && residual_size == rows.width,
-            "a vector has the wrong size");
+  Chain(const Rows<Real>& matrix, Span<const Index> own, double factor, bool sums_to_one)
+      : rows(matrix), which(own), rate(factor), closed(sums_to_one) {
+    check(rows.width, rows.width);
     check_indices(which, rows.count);
+  }
+
+  void check(Index x_size, Index residual_size) const {
+    require(x_size == which.size && residual_size == which.size, "a vector has the wrong size");
   }
 
   // Calls `use(s, (rate·P v)[s])` for every state.

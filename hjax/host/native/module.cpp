@@ -162,11 +162,13 @@ void bind_product(nb::module_& m) {
 }
 
 template <class Real>
-void bind_for_floats(nb::module_& m, const char* rows_name, const char* pairs_name) {
+void bind_for_floats(nb::module_& m, const std::string& bits) {
   using HeldRows = Held<Rows<Real>>;
   using HeldPairs = Held<Pairs<Real>>;
-  nb::class_<HeldRows>(m, rows_name);
-  nb::class_<HeldPairs>(m, pairs_name);
+  using HeldChain = Held<Chain<Real>>;
+  nb::class_<HeldRows>(m, ("Rows" + bits).c_str());
+  nb::class_<HeldPairs>(m, ("Pairs" + bits).c_str());
+  nb::class_<HeldChain>(m, ("Chain" + bits).c_str());
   m.def(
       "checked_rows",
       [](Indices offsets, Maybe<const std::int32_t> columns, Array<const Real> chances,
@@ -212,25 +214,32 @@ void bind_for_floats(nb::module_& m, const char* rows_name, const char* pairs_na
       },
       nb::arg("pairs"), exact("v"), nb::arg("discount"), exact("bonus"), nb::arg("sweeps"));
   m.def(
-      "series",
-      [](const HeldRows& rows, Indices which, double rate, bool closed, Array<double> x,
-         Array<double> residual, double target, Index budget, double patience) {
-        const Released free;
-        return series(Chain<Real>{rows.view, span(which), rate, closed}, span(x), span(residual),
-                      target, budget, patience);
+      "checked_chain",
+      [](const HeldRows& rows, Indices which, double rate, bool closed) {
+        const auto make = [&] { return Chain<Real>(rows.view, span(which), rate, closed); };
+        HeldChain held{released(make), rows.arrays};
+        held.hold(which);
+        return held;
       },
-      nb::arg("rows"), exact("which"), nb::arg("rate"), nb::arg("closed"), exact("x"),
-      exact("residual"), nb::arg("target"), nb::arg("budget"), nb::arg("patience"));
+      nb::arg("rows"), exact("which"), nb::arg("rate"), nb::arg("closed"));
+  m.def(
+      "series",
+      [](const HeldChain& chain, Array<double> x, Array<double> residual, double target,
+         Index budget, double patience) {
+        const Released free;
+        return series(chain.view, span(x), span(residual), target, budget, patience);
+      },
+      nb::arg("chain"), exact("x"), exact("residual"), nb::arg("target"), nb::arg("budget"),
+      nb::arg("patience"));
   m.def(
       "krylov",
-      [](const HeldRows& rows, Indices which, double rate, bool closed, Array<double> x,
-         Array<const double> b, double target, Index budget, std::optional<double> lumped) {
+      [](const HeldChain& chain, Array<double> x, Array<const double> b, double target,
+         Index budget, std::optional<double> lumped) {
         const Released free;
-        return krylov(Chain<Real>{rows.view, span(which), rate, closed}, span(x), span(b), target,
-                      budget, lumped);
+        return krylov(chain.view, span(x), span(b), target, budget, lumped);
       },
-      nb::arg("rows"), exact("which"), nb::arg("rate"), nb::arg("closed"), exact("x"), exact("b"),
-      nb::arg("target"), nb::arg("budget"), nb::arg("lumped").none());
+      nb::arg("chain"), exact("x"), exact("b"), nb::arg("target"), nb::arg("budget"),
+      nb::arg("lumped").none());
   bind_product<Real, double>(m);
   bind_copy_chances<float, Real>(m);
   bind_copy_chances<double, Real>(m);
@@ -250,7 +259,7 @@ NB_MODULE(_hjax_native, m) {
   m.def("forget_threads", &Pool::forget);
   bind_for_indices<std::int64_t>(m);
   bind_for_indices<std::int32_t>(m);
-  bind_for_floats<double>(m, "Rows64", "Pairs64");
-  bind_for_floats<float>(m, "Rows32", "Pairs32");
+  bind_for_floats<double>(m, "64");
+  bind_for_floats<float>(m, "32");
   bind_product<float, float>(m);
 }

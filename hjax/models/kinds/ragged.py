@@ -13,7 +13,7 @@ from hjax.models.kernel import Choice, Kernel, drawn_index, drawn_rank
 from hjax.models.kinds.banded import banded_shortcut
 from hjax.models.kinds.sparse import expected
 from hjax.models.kinds.stored import StoredMDP
-from hjax.models.listing import Listing, Matrix
+from hjax.models.listing import Listing, Matrix, require_intact
 from hjax.models.rows import Rows
 from hjax.numerics.vectors import take
 
@@ -60,10 +60,8 @@ class RaggedMDP(StoredMDP):
 
     def listing_of_leaves(self: Any) -> Listing:
         heads, pairs = len(self.successors), np.flatnonzero(self.actions >= 0)
-        if not (0 <= self.owners.min(initial=0) <= self.owners.max(initial=0) < heads):
-            raise ValueError("the model's arrays are damaged: a chunk continues no row")
-        if self.actions.max(initial=0) >= self.num_actions:
-            raise ValueError("the model's arrays are damaged: an action is out of range")
+        inside = ((self.owners >= 0) & (self.owners < heads)).all()
+        require_intact(inside and (self.actions < self.num_actions).all(), "an index is too large")
         matrix = Matrix.of_table(self.successors, self.probabilities, self.num_states)
         if self.chunk_probabilities.any():
             row = np.arange(heads).repeat(self.successors.shape[1])

@@ -63,22 +63,15 @@ class ShardedMDP(MDP):
             return None if arrays[0] is None else np.concatenate(arrays)
 
         offsets = np.append(0, joined([matrix.lengths() for matrix in matrices])).cumsum()
-        entries = (joined([matrix[field] for matrix in matrices]) for field in (1, 2))
-        starts = np.append(0, joined([np.diff(part.starts) for part in parts])).cumsum()
-        row = joined(
-            [x.row_of(np.arange(len(x.actions))) + top for x, top in zip(parts, tops, strict=False)]
-        )
-        real = slice(starts[self.states])  # The pairs of padding come last.
-        return Listing(
-            (self.states, self.num_actions),
-            starts[: self.states + 1],
-            joined([part.actions for part in parts])[real],
-            joined([part.rewards for part in parts])[real],
-            Matrix(offsets, next(entries), next(entries), self.states),
-            self.rows,
-            row[real],
-            joined([part.slight_ending for part in parts]),
-        )
+        columns, chances = (joined([matrix[field] for matrix in matrices]) for field in (1, 2))
+        starts = np.append(0, joined([np.diff(x.starts) for x in parts])[: self.states]).cumsum()
+        rows = (x.row_of(np.arange(len(x.actions))) + tops[i] for i, x in enumerate(parts))
+        own = [(x.actions, x.rewards, next(rows)) for x in parts]
+        # The pairs of padding come last.
+        actions, rewards, row = (np.concatenate(x)[: starts[-1]] for x in zip(*own, strict=True))
+        sizes, ending = (self.states, self.num_actions), joined([x.slight_ending for x in parts])
+        matrix = Matrix(offsets, columns, chances, self.states)
+        return Listing(sizes, starts, actions, rewards, matrix, self.rows, row, ending)
 
     def host_handicap(self) -> float:
         return np.inf

@@ -31,9 +31,6 @@ class _Source:
                 self._leaves = devices.put_late(self.layout(self.listing))
         return self._leaves
 
-    def __reduce__(self) -> tuple[type, tuple[Listing, Layout]]:
-        return _Source, (self.listing, self.layout)
-
 
 @pytree
 class StoredMDP(MDP):

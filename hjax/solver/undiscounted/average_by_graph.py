@@ -18,7 +18,7 @@ from hjax.operators import episodes
 from hjax.solver.solution import AverageSolution, Status
 from hjax.solver.undiscounted.components import gains
 from hjax.solver.undiscounted.gain import is_useful
-from hjax.solver.undiscounted.total_by_graph import ending_total, total
+from hjax.solver.undiscounted.total_by_graph import Task, ending_total, to_the_end, total
 
 
 class _Inside(NamedTuple):
@@ -47,7 +47,7 @@ def solve(mdp: MDP, tol: Scalar | None) -> AverageSolution:
         bias, pairs = _best_bias(graph, loops, rows, inside, gain, keeping)
     else:
         part = graph.paying(0 * graph.rewards).collapsed(loops, inside.gains)
-        outer = ending_total(part.graph, rows, None)
+        outer = ending_total(part.graph, Task(rows), to_the_end(part.graph))
         gain = outer.values[part.number].clip(outcomes[0], outcomes[-1])
         error = min(outer.error_bound, outcomes[-1] - outcomes[0])
         bound = (bound + error) * (1 + np.finfo(dtype).eps)
@@ -121,7 +121,7 @@ def _best_bias(
     if loops.inside.all() and not rewards[inside.pairs].any():
         return inside.bias, inside.pairs
     kept = np.flatnonzero(among)
-    rest = total(graph.paying(rewards).select(kept), rows, None, ceiling=False)
+    rest = total(graph.paying(rewards).select(kept), Task(rows, ceiling=False))
     return inside.bias + rest.values, np.flatnonzero(graph.actions == rest.policy[graph.states])
 
 

@@ -18,7 +18,7 @@ from hjax.solver import driver
 from hjax.solver.driver import Progress
 from hjax.solver.iteration import Criterion, Evaluation, State
 from hjax.solver.solution import AverageSolution, Status
-from hjax.solver.strategies import Adaptive, InPlace, Situation
+from hjax.solver.strategies import Learning, Situation
 from hjax.theory.certificate import step_error
 from hjax.theory.scale import Scale, default_tol
 
@@ -134,7 +134,7 @@ class Average(Criterion):
         )
         # A deep search can chase a periodic chain for ever, and tied policies can take turns.
         stuck = proof.quiet >= _DEEP_PATIENCE
-        if isinstance(strategy, Adaptive | InPlace):
+        if isinstance(strategy, Learning):
             strategy = strategy._replace(h=xp.where(stuck, 1, strategy.h))
         values = xp.where(stuck & (proof.quiet % 2 == 1), (values + ahead.children) / 2, values)
         low, high = self.extremes(values)

@@ -20,7 +20,7 @@ from hjax.solver import driver
 from hjax.solver.driver import Progress
 from hjax.solver.iteration import Criterion, Evaluation, State
 from hjax.solver.solution import Solution, Status
-from hjax.solver.strategies import Situation
+from hjax.solver.strategies import Learning, Situation
 from hjax.theory.certificate import step_error
 from hjax.theory.scale import Scale
 
@@ -132,7 +132,8 @@ class Total(Criterion):
             )
             return state.strategy.evaluate(self.kernel, chain, state.v, ahead, now)
 
-        restart = proof.estimate, self.xp.bool_(True), state.strategy.shallow()
+        own = state.strategy.shallow() if isinstance(state.strategy, Learning) else state.strategy
+        restart = proof.estimate, self.xp.bool_(True), own
         return control.when(~proof.fresh, evaluated, restart)
 
     def solution(self, end: State) -> Solution:

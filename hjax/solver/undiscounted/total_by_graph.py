@@ -3,16 +3,15 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from hjax.base.pytrees import replace
-from hjax.base.types import Scalar
+from hjax.base.types import Array, Scalar
 from hjax.host import graphs
 from hjax.host.graphs import Graph
 from hjax.host.kernel import HostKernel
-from hjax.models.mdp import MDP
 from hjax.models.rows import Rows
 from hjax.numerics.vectors import norm
 from hjax.operators import episodes
@@ -23,34 +22,27 @@ from hjax.theory.scale import Scale
 
 _FIRST_BUDGET = 1000  # Products.
 _PLATEAUS = (0.7, 0.45)  # Values count as one within these powers of the machine's epsilon.
-Solver = Callable[[Total, np.ndarray], Solution]  # Runs the loop from some values.
-Refusal = Callable[[int, int, str], ValueError]  # As `MDP.endless`.
 
 
-def solve(mdp: MDP, tol: Scalar | None, v0: np.ndarray, loop: Solver) -> Solution:
-    return total(Graph.of(mdp.listing()), mdp.rounding(), tol, v0, loop, mdp.endless)
+class Task(NamedTuple):
+    rows: Rows
+    tol: Scalar | None = None
+    loop: Callable[[Total, np.ndarray], Solution] = plainly  # Runs the loop from some values.
+    endless: Callable[[int, int, str], ValueError] = ValueError  # As in `MDP`.
+    ceiling: bool = True  # Whether it is worth a second model to get a good bound.
 
 
-def total(
-    graph: Graph,
-    rows: Rows,
-    tol: Scalar | None,
-    v0: np.ndarray | None = None,
-    loop: Solver = plainly,
-    endless: Refusal = ValueError,
-    *,
-    ceiling: bool = True,
-) -> Solution:
+def total(graph: Graph, task: Task, v0: np.ndarray | None = None) -> Solution:
     """Collapses the loops that are free, and makes sure that all others lose."""
     free = graph.components(graph.rewards == 0)
     part = graph.collapsed(free, np.zeros(free.label.max() + 1))
 
     def refuse(pair: int, verdict: str) -> NoReturn:
         pair = part.pairs[pair]
-        raise endless(graph.states[pair], graph.actions[pair], verdict)
+        raise task.endless(graph.states[pair], graph.actions[pair], verdict)
 
-    _require_losing_loops(part.graph, rows, refuse)
-    route = _to_the_end(part.graph)
+    _require_losing_loops(part.graph, task.rows, refuse)
+    route = to_the_end(part.graph)
     if (route < 0).any():
         stuck = part.graph.components(route[part.graph.states] < 0).inside
         costly = stuck & (part.graph.rewards < 0)
@@ -59,7 +51,7 @@ def total(
     if v0 is not None and v0.any():
         start = np.zeros(len(route), v0.dtype)
         start[part.number] = v0
-    found = ending_total(part.graph, rows, tol, start, loop, route, ceiling=ceiling)
+    found = ending_total(part.graph, task, route, start)
     pairs = graphs.expanded(graph, free, part.taken(found.policy))
     staying = np.flatnonzero(free.inside & (pairs[graph.states] < 0))[::-1]
     pairs[graph.states[staying]] = staying
@@ -67,24 +59,14 @@ def total(
     return replace(found, values=found.values[part.number], policy=policy)
 
 
-def ending_total(
-    graph: Graph,
-    rows: Rows,
-    tol: Scalar | None,
-    v0: np.ndarray | None = None,
-    loop: Solver = plainly,
-    route: np.ndarray | None = None,
-    *,
-    ceiling: bool = True,
-) -> Solution:
+def ending_total(graph: Graph, task: Task, route: np.ndarray, v0: Array = None) -> Solution:
     """For a model in which every state has a `route` to the end, and every loop loses.
 
     The loop rounds all states by a share of the largest value. Where that spoils its answer, exact
     policy iteration finds a better one, which the loop then has only to certify.
     """
-    kernel = kernel_of(graph, rows)
-    route = _to_the_end(graph) if route is None else route
-    above = functools.partial(_ceiling, graph, rows) if ceiling else None
+    kernel, tol, loop = kernel_of(graph, task.rows), task.tol, task.loop
+    above = functools.partial(_ceiling, graph, task.rows) if task.ceiling else None
     criterion = Total(kernel, tol, ceiling=above)
     found = loop(criterion, _start(kernel, graph, route) if v0 is None else v0)
     if not (fell_short(found, tol is not None) or (tol is None and _swamps(found, kernel))):
@@ -126,22 +108,22 @@ def _ceiling(graph: Graph, rows: Rows, estimate: np.ndarray) -> Scalar:
         np.minimum.at(least, plateaus.label[member], estimate[member])
         part = graph.collapsed(plateaus, least)
         with contextlib.suppress(ValueError):  # Merging has made a loop that gains.
-            found = total(part.graph, rows, None, ceiling=False)
+            found = total(part.graph, Task(rows, ceiling=False))
             if found.error_bound < np.inf:
                 gap = (found.values[part.number] - estimate).max(initial=0)
                 return gap + found.error_bound
     return np.inf
 
 
-def _start(kernel: HostKernel, graph: Graph, to_the_end: np.ndarray) -> np.ndarray:
+def _start(kernel: HostKernel, graph: Graph, route: np.ndarray) -> np.ndarray:
     """Roughly the better value of two policies, which make for the end and for the best rewards.
 
     From there every greedy policy ends too, and no state waits for the news that there is a reward.
     """
-    rewards, routes = graph.rewards, [to_the_end]
+    rewards, routes = graph.rewards, [route]
     if rewards.max() > 0:
         greedy = graph.routes(np.ones(len(rewards), bool), rewards >= rewards.max() / 2)
-        routes.append(np.where(greedy < 0, to_the_end, greedy))
+        routes.append(np.where(greedy < 0, route, greedy))
 
     def value(pairs: np.ndarray) -> np.ndarray:
         chain = kernel.chain(graph.actions[pairs]).leaking(np.finfo(kernel.dtype).eps ** 0.75)
@@ -150,7 +132,7 @@ def _start(kernel: HostKernel, graph: Graph, to_the_end: np.ndarray) -> np.ndarr
     return np.max([value(pairs) for pairs in routes], axis=0)
 
 
-def _to_the_end(graph: Graph) -> np.ndarray:
+def to_the_end(graph: Graph) -> np.ndarray:
     return graph.routes(np.ones(len(graph.ends), bool), graph.ends)
 
 
