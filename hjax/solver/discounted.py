@@ -53,16 +53,16 @@ class Discounted(Criterion):
         self.tol = default_tol(self.best_rewards) if tol is None else tol.astype(kernel.dtype)
         self.eps = self.xp.finfo(kernel.dtype).eps
 
-    def head_start(self, v0: Array, strategy: Strategy) -> Array:
-        """Where to start. From zero, the first step needs no transitions: T 0 is the best rewards.
+    def head_start(self, v0: Array, strategy: Strategy, most: Scalar) -> tuple[Array, Strategy]:
+        """Where to start, with `most` iterations to come. From zero, T 0 is the best rewards.
 
-        It is either taken by the strategy, or left to `look_ahead`, whose policy is then evaluated.
+        The strategy may have a better start. Otherwise `look_ahead` takes that step for nothing.
         """
-        start = strategy.head_start(self.kernel, v0) if isinstance(strategy, Learning) else None
-        if start is None:
-            return v0
-        self.myopic = None
-        return start
+        start = None
+        if isinstance(strategy, Learning):
+            start, strategy = strategy.head_start(self.kernel, v0, most)
+        self.myopic = self.myopic if start is None else None
+        return v0 if start is None else start, strategy
 
     def look_ahead(self, state: State) -> Lookahead:
         searched = super().look_ahead

@@ -147,8 +147,7 @@ def _solve(mdp: MDP, **arguments: PyTree) -> Loop | Solution:
 
 def _discounted(kernel: Kernel, request: _Request) -> Loop:
     criterion, v0 = Discounted(kernel, request.tol), request.v0
-    strategy = request.strategy(kernel)
-    first = criterion.head_start(v0, strategy)
+    first, strategy = criterion.head_start(v0, request.strategy(kernel), request.max_iterations)
 
     def solution(end: State) -> Solution:
         stays = request.mode.may_stay and request.max_iterations == 0

@@ -122,11 +122,10 @@ class Adaptive(NamedTuple):
         h, budget, used = map(xp.int32, (kernel.depth, _FIRST_BUDGET, 0))
         return Adaptive(h, budget, used, unknown, unknown)
 
-    @staticmethod
-    def head_start(kernel: Kernel, v0: Array) -> Array | None:
+    def head_start(self, kernel: Kernel, v0: Array, _: Scalar) -> tuple[Array | None, "Adaptive"]:
         """With few actions, a search costs less than evaluating a policy that looks nowhere."""
         myopic = kernel.myopic() if kernel.sizes[1] <= _FIRST_BUDGET else None
-        return None if myopic is None else kernel.xp.where(v0.any(), v0, myopic[1])
+        return None if myopic is None else kernel.xp.where(v0.any(), v0, myopic[1]), self
 
     def shallow(self) -> "Adaptive":
         """For values that are nearly right: no deep search, and nothing known of the residuals."""
@@ -180,12 +179,13 @@ class InPlace(NamedTuple):
         middling = 2 < kernel.entries / kernel.pairs() <= 8 and not kernel.has_small_chains
         return InPlace(tries=_TRIES * bool(middling and kernel.discount <= 0.995))
 
-    def head_start(self, kernel: Kernel, v0: Array) -> Array | None:
+    def head_start(self, kernel: Kernel, v0: Array, most: int) -> tuple[Array | None, "InPlace"]:
         if not (isinstance(kernel, HostKernel) and kernel.relaxes) or self.tries or v0.any():
-            return None
+            return None, self
         # Without the usual reward, zeros are about right, and the sweeps need not correct them.
         usual = np.sort(kernel.best_rewards())[len(v0) // 2]
-        return kernel.relaxed(v0, -usual, min(max(2, _FREE_ENTRIES // kernel.entries), 32))
+        sweeps = min(max(2, _FREE_ENTRIES // kernel.entries), 32, max(0, int(most) - 1))
+        return kernel.relaxed(v0, -usual, sweeps), self._replace(sweeps=sweeps)
 
     def shallow(self) -> "InPlace":
         return InPlace()
