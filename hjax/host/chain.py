@@ -77,11 +77,11 @@ class HostChain(Chain):
         """Methods take turns that double in length. One is the series, which always converges."""
         past, turn = self.past, _FIRST_TURN + 4 * math.isqrt(len(b))
         work = _Work(self, b, float(rate), float(atol), int(budget))
-        if not past.slow:
-            work.series(turn, _PATIENCE)
-        # Long rows mix well, and their factors would cost very many products.
+        # Long rows mix well, and so go to BiCGSTAB soon, without their costly factors.
         matrix, lumped = self.transitions.matrix, _LUMPED
         long = len(matrix.chances) > _SHORT * matrix.height
+        if not past.slow:
+            work.series(turn, _PATIENCE / 4 if long else _PATIENCE)
         while work.goes_on():
             past.slow = True
             if past.failures >= _DIRECT_AFTER:

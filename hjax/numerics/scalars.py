@@ -13,19 +13,22 @@ import numpy as np
 from hjax.base.types import Array, Library, Mask
 
 _FLOATS = {np.float32, np.float64}
-_TYPED = {*_FLOATS, np.int32, np.bool_}
+_NUMBERS = {*_FLOATS, np.int32}
+_TYPED = {*_NUMBERS, np.bool_}
 _ONE = {*_TYPED, int, float}
 
 
 def _where(condition: Mask, a: Any, b: Any) -> Array:
-    if type(condition) is np.ndarray:
+    if type(condition) is np.ndarray and condition.ndim:
         return np.where(condition, a, b)[()]
     chosen, other = (a, b) if condition else (b, a)
     kind, rival = type(chosen), type(other)
     if kind in _TYPED and (rival is kind or rival is int or (rival is float and kind in _FLOATS)):
         return chosen
-    if rival in _FLOATS and (kind is int or kind is float):
+    if (rival in _FLOATS and kind is float) or (kind is int and rival in _NUMBERS):
         return rival(chosen)
+    if kind is rival is np.ndarray and (a.shape, a.dtype) == (b.shape, b.dtype):
+        return chosen
     return np.where(condition, a, b)[()]
 
 

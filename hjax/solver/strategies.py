@@ -28,7 +28,7 @@ _FORCING = 0.02  # An evaluation aims at this share of the residual, or less if 
 _CAUTIOUS_AFTER = 256  # Iterations without progress.
 
 # For `InPlace`.
-_LOOSE, _TIGHT = 0.05, 0.01  # As `_FORCING`: for the series, and for BiCGSTAB.
+_LOOSE, _TIGHT = 0.05, 0.03  # As `_FORCING`: for the series, and for BiCGSTAB.
 _SLOW = 0.5  # Progress is slow if more than this share of the residual is left after an iteration.
 _TRIES, _PARTIAL_BUDGET, _AMPLE_BUDGET = 5, 40, 4096
 _FREE_ENTRIES = 2**16  # Reading so many costs less than Python's share of an iteration.
@@ -183,9 +183,9 @@ class InPlace(NamedTuple):
         if not (isinstance(kernel, HostKernel) and kernel.relaxes) or self.tries or v0.any():
             return None, self
         # Without the usual reward, zeros are about right, and the sweeps need not correct them.
-        usual = np.sort(kernel.best_rewards())[len(v0) // 2]
+        sample = np.sort(kernel.best_rewards()[:: 1 + len(v0) // 255])
         sweeps = min(max(2, _FREE_ENTRIES // kernel.entries), 32, max(0, int(most) - 1))
-        return kernel.relaxed(v0, -usual, sweeps), self._replace(sweeps=sweeps)
+        return kernel.relaxed(v0, -sample[len(sample) // 2], sweeps), self._replace(sweeps=sweeps)
 
     def shallow(self) -> "InPlace":
         return InPlace()
