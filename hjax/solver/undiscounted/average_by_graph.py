@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjax.base.types import Mask, Scalar
+from hjax.base.types import Array, Mask, Scalar
 from hjax.host import graphs
 from hjax.host.graphs import Components, Graph
 from hjax.models.mdp import MDP
@@ -24,6 +24,7 @@ from hjax.solver.undiscounted.total_by_graph import Task, ending_total, to_the_e
 class _Inside(NamedTuple):
     """The best that can be done without leaving the end components."""
 
+    loops: Components
     gains: np.ndarray  # Of each component.
     bias: np.ndarray  # `[S]`, 0 outside them.
     pairs: np.ndarray  # `[S]`, −1 outside them.
@@ -44,7 +45,8 @@ def solve(mdp: MDP, tol: Scalar | None) -> AverageSolution:
     outcomes = np.unique(np.append(inside.gains, np.zeros(int(graph.ends.any()), dtype)))
     gain, keeping = np.full(graph.size, outcomes[0]), np.ones(len(graph.ending), bool)
     if len(outcomes) == 1:
-        bias, pairs = _best_bias(graph, loops, rows, inside, gain, keeping)
+        safe = inside.pairs[loops.label >= 0]
+        bias, pairs = _best_bias(graph, rows, inside, gain, safe, keeping)
     else:
         part = graph.paying(0 * graph.rewards).collapsed(loops, inside.gains)
         outer = ending_total(part.graph, Task(rows), to_the_end(part.graph))
@@ -55,13 +57,10 @@ def solve(mdp: MDP, tol: Scalar | None) -> AverageSolution:
         safe = graphs.expanded(graph, loops, part.taken(outer.policy))
         safe = np.where(safe < 0, inside.pairs, safe)
         keeping = _keeps(graph, gain, min(error, np.finfo(dtype).eps ** 0.5 * abs(outcomes).max()))
-        keeping[safe] = True
-        bias, pairs = _best_bias(graph, loops, rows, inside, gain, keeping)
+        bias, pairs = _best_bias(graph, rows, inside, gain, safe, keeping)
         # An action may lose too little of the gain to see, and be taken often enough to matter.
-        if (pairs != safe).any() and not _earns(graph, loops, inside, pairs, gain - error):
-            keeping = loops.inside.copy()
-            keeping[safe] = True
-            bias, pairs = _best_bias(graph, loops, rows, inside, gain, keeping)
+        if (pairs != safe).any() and not _earns(graph, inside, pairs, gain - error):
+            bias, pairs = _best_bias(graph, rows, inside, gain, safe, loops.inside)
     if status in (Status.CONVERGED, Status.PRECISION_LIMIT):
         best_rewards = np.maximum.reduceat(graph.rewards, graph.starts()[:-1])
         met = is_useful(gain, bound, best_rewards) if tol is None else bound <= tol
@@ -76,12 +75,12 @@ def _inside(graph: Graph, loops: Components, rows: Rows, tol: Scalar | None) -> 
     own_gains, bias = np.zeros(count, dtype), np.zeros(len(member))
     pairs = np.full(len(member), -1)
     if not count:
-        return _Inside(own_gains, bias, pairs, dtype.type(0), Status.CONVERGED, 0)
+        return _Inside(loops, own_gains, bias, pairs, dtype.type(0), Status.CONVERGED, 0)
     part = graph.within(loops, np.ones(count, bool))
     found, own = gains(part, loops, rows, tol), part.number[member]
     own_gains[loops.label[member]], bias[member] = found.gain[own], found.bias[own]
     pairs[member] = part.taken(found.policy)[own]
-    return _Inside(own_gains, bias, pairs, found.error_bound, found.status, found.iterations)
+    return _Inside(loops, own_gains, bias, pairs, found.error_bound, found.status, found.iterations)
 
 
 def _with_ties(inside: _Inside) -> _Inside:
@@ -103,37 +102,31 @@ def _keeps(graph: Graph, gain: np.ndarray, error: Scalar) -> np.ndarray:
 
 
 def _best_bias(
-    graph: Graph, loops: Components, rows: Rows, inside: _Inside, gain: np.ndarray, among: Mask
+    graph: Graph, rows: Rows, inside: _Inside, gain: Array, safe: Array, among: Mask
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The bias and the pairs that are best `among` some.
+    """The bias and the pairs that are best `among` some, and those of a `safe` policy.
 
     Counted from the bias inside the components, no step there gains, and the best steps are free
     where staying is best. What is left to earn is then a total reward.
     """
-    own_gains = np.append(inside.gains, np.nan)[loops.label]
     rewards = graph.advantages(inside.bias) - gain[graph.states]
-    free = loops.inside & (rewards >= -inside.bound)
-    staying = inside.pairs[own_gains >= gain - inside.bound]
-    if len(staying):  # The pairs that are taken only on the way may have had their costs cut.
-        recurrent = graphs.recurrent(graph.matrix[inside.pairs])
-        free[staying[recurrent[graph.states[staying]]]] = True
-    rewards[free] = 0
-    if loops.inside.all() and not rewards[inside.pairs].any():
+    rewards[inside.loops.inside & (rewards >= -inside.bound)] = 0
+    # Rounding must not make it cost to stay where the `safe` policy does.
+    rewards[safe[graph.select(safe).components().inside]] = 0
+    if inside.loops.inside.all() and not rewards[inside.pairs].any():
         return inside.bias, inside.pairs
-    kept = np.flatnonzero(among)
+    kept = np.union1d(np.flatnonzero(among), safe)
     rest = total(graph.paying(rewards).select(kept), Task(rows, ceiling=False))
     return inside.bias + rest.values, np.flatnonzero(graph.actions == rest.policy[graph.states])
 
 
-def _earns(
-    graph: Graph, loops: Components, inside: _Inside, pairs: np.ndarray, least: np.ndarray
-) -> bool:
+def _earns(graph: Graph, inside: _Inside, pairs: np.ndarray, least: np.ndarray) -> bool:
     """Whether a policy ends up, on average, in components with at least these gains."""
     chain = graph.select(pairs)
     chain = chain.paying(0 * chain.rewards)
     closed = chain.components()
     stopping, member = np.zeros(closed.label.max() + 1), closed.label >= 0
-    stopping[closed.label[member]] = inside.gains[loops.label[member]]
+    stopping[closed.label[member]] = inside.gains[inside.loops.label[member]]
     part = chain.collapsed(closed, stopping)
     earned = episodes.totals(part.graph)
     return earned is not None and bool((earned[part.number] >= least).all())

@@ -18,7 +18,7 @@ from hjax.solver import driver
 from hjax.solver.driver import Progress
 from hjax.solver.iteration import Criterion, Evaluation, State
 from hjax.solver.solution import AverageSolution, Status
-from hjax.solver.strategies import Learning, Situation
+from hjax.solver.strategies import Adaptive, InPlace, Learning, Situation
 from hjax.theory.certificate import step_error
 from hjax.theory.scale import Scale, default_tol
 
@@ -123,7 +123,7 @@ class Average(Criterion):
         most = linear.MAX_PRODUCTS if self.sure else 1024 + 2 * len(drift)
 
         def less_best_gain(v: Array) -> Array:
-            return -self.extremes(chain.bellman(v) - v)[1]
+            return -self.extremes(chain.bellman(v) - v)[1].clip(*extremes(chain.rewards))
 
         values, finished, strategy = state.strategy.evaluate(
             self.kernel,
@@ -134,6 +134,8 @@ class Average(Criterion):
         )
         # A deep search can chase a periodic chain for ever, and tied policies can take turns.
         stuck = proof.quiet >= _DEEP_PATIENCE
+        if isinstance(strategy, InPlace) and proof.quiet >= _UNSURE_PATIENCE:
+            strategy = Adaptive.start(self.kernel)  # Slower, but surer where moves are very rare.
         if isinstance(strategy, Learning):
             strategy = strategy._replace(h=xp.where(stuck, 1, strategy.h))
         values = xp.where(stuck & (proof.quiet % 2 == 1), (values + ahead.children) / 2, values)

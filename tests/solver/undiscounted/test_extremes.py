@@ -226,3 +226,12 @@ def test_both_optimality_equations_against_rationals(ending):
             np.testing.assert_allclose(found.gain + found.bias, best, atol=1e-6, err_msg=f"{seed}")
         several += np.ptp(gain) > 1e-9
     assert several > 10
+
+
+def test_average_reward_with_rare_moves_against_rationals():
+    for seed in range(20, 40):
+        model = rare_moves(seed)
+        found, gain = hjax.solve_average(hjax.from_arrays(*model, 1)), model.gain()
+        bound = float(found.error_bound) + 1e-20
+        assert exact.distance(found.gain, gain) <= bound, seed
+        assert (gain - model.gain(found.policy)).max() <= 2 * bound, seed
