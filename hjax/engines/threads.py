@@ -1,4 +1,4 @@
-"""Shares work on the host among its cores. NumPy and SciPy release the interpreter's lock."""
+"""Python's threads, for work that releases the interpreter's lock."""
 
 import concurrent.futures
 import threading
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-Item = TypeVar("Item")
 
 
 class Pool(concurrent.futures.ThreadPoolExecutor):

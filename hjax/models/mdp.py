@@ -178,17 +178,20 @@ def require_discounted(discount: Array, function: str) -> None:
         checks.require("discount", discount, discount < 1, f"must be below 1 for {function}")
 
 
+def _may_be_one(discount: Array, if_traced: bool) -> bool:
+    return if_traced if checks.is_traced(discount) else bool((np.asarray(discount) == 1).any())
+
+
 def discount_fields(discount: Array, undiscounted: bool = False) -> dict[str, Any]:
     """`discount` on the device, and whether it may be 1. If it is traced, that stays as given."""
-    if not checks.is_traced(discount):
-        undiscounted = bool((np.asarray(discount) == 1).any())
+    undiscounted = _may_be_one(discount, undiscounted)
     return {"discount": jax.device_put(discount), "undiscounted": undiscounted}
 
 
 def placed(mdp: M, discount: Array | None = None) -> M:
     """A new model on the device, marked if its `discount`, as it was given, may be 1."""
-    fields = discount_fields(mdp.discount if discount is None else discount, mdp.undiscounted)
-    return jax.device_put(replace(mdp, undiscounted=fields["undiscounted"]))
+    undiscounted = _may_be_one(mdp.discount if discount is None else discount, mdp.undiscounted)
+    return jax.device_put(replace(mdp, undiscounted=undiscounted))
 
 
 def checked_rewards(name: str, rewards: Array, dtype: np.dtype) -> Array:
